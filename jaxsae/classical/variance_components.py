@@ -1,0 +1,91 @@
+"""The nested-error likelihood, from per-area sums. Every function takes a batch of data sets."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..data.table import Floats
+
+
+def area_totals(codes: NDArray[np.intp], columns: Floats, areas: int) -> Floats:
+    return np.stack([np.bincount(codes, column, areas) for column in columns.T], axis=1)
+
+
+class Profile(NamedTuple):
+    """Generalised least squares at one ratio sigma2_v / sigma2_e."""
+
+    beta: Floats
+    inverse: Floats  # the covariance of beta, over sigma2_e
+    squares: Floats  # the weighted residual sum of squares
+    precision: Floats  # of each area's mean, times sigma2_e
+    residuals: Floats  # of the areas' means
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Sufficient statistics. The last column is y, and leading axes are a batch."""
+
+    units: int
+    size: Floats  # (areas,): the sum of the units' precisions, which is n without scale factors
+    means: Floats  # (..., areas, columns)
+    within: Floats  # (..., columns, columns): products about the areas' means
+
+    @classmethod
+    def of(
+        cls,
+        x: Floats,
+        y: Floats,
+        codes: NDArray[np.intp],
+        areas: int,
+        precision: Floats | None = None,
+    ) -> "Sums":
+        columns = np.column_stack([x, y])
+        weights = np.ones(len(y)) if precision is None else precision
+        size = np.bincount(codes, weights, areas)
+        means = (
+            area_totals(codes, columns * weights[:, None], areas) / np.where(size, size, 1)[:, None]
+        )
+        columns -= means[codes]
+        return cls(len(y), size, means, (columns * weights[:, None]).T @ columns)
+
+    @property
+    def coefficients(self) -> int:
+        return self.means.shape[-1] - 1
+
+    def profile(self, ratio: Floats) -> Profile:
+        precision = self.size / (1 + ratio[..., None] * self.size)
+        products = self.within + (self.means * precision[..., None]).mT @ self.means
+        inverse = np.linalg.inv(products[..., :-1, :-1])
+        beta = (inverse @ products[..., :-1, -1:])[..., 0]
+        squares = products[..., -1, -1] - np.sum(beta * products[..., :-1, -1], axis=-1)
+        residuals = self.means[..., -1] - (self.means[..., :-1] @ beta[..., None])[..., 0]
+        return Profile(beta, inverse, squares, precision, residuals)
+
+    def freedom(self, restricted: bool) -> int:
+        return self.units - restricted * self.coefficients
+
+    def log_likelihood(self, ratio: Floats, restricted: bool) -> Floats:
+        """The log likelihood with beta and sigma2_e at their best, for units of precision 1."""
+        fit, freedom = self.profile(ratio), self.freedom(restricted)
+        deviance = freedom * (1 + np.log(2 * np.pi * fit.squares / freedom))
+        deviance += np.log1p(ratio[..., None] * self.size).sum(axis=-1)
+        return -(deviance - restricted * np.linalg.slogdet(fit.inverse)[1]) / 2
+
+    def score(self, ratio: Floats, restricted: bool) -> Floats:
+        """Twice the derivative of ``log_likelihood``."""
+        fit, x = self.profile(ratio), self.means[..., :-1]
+        leverage = restricted * np.sum((x @ fit.inverse) * x, axis=-1)
+        scaled = fit.residuals**2 * (self.freedom(restricted) / fit.squares)[..., None]
+        return np.sum(fit.precision**2 * (scaled + leverage) - fit.precision, axis=-1)
+
+    def within_fit(self) -> tuple[Floats, int]:
+        """The residual sum of squares and degrees of freedom, with a fixed effect for each area."""
+        x = self.within.reshape(-1, *self.within.shape[-2:])[0, :-1, :-1]
+        means = self.means.reshape(-1, *self.means.shape[-2:])[0, :, :-1]
+        values, vectors = np.linalg.eigh(x)
+        varies = values > 1e-11 * (np.trace(x) + self.size @ np.sum(means**2, axis=1))
+        explained = (self.within[..., -1, :-1] @ vectors[:, varies]) ** 2 / values[varies]
+        freedom = self.units - np.count_nonzero(self.size) - int(varies.sum())
+        return self.within[..., -1, -1] - explained.sum(axis=-1), freedom

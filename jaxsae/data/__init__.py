@@ -1,0 +1,1 @@
+"""Files and tables in, checked arrays and labels out."""

@@ -1,0 +1,85 @@
+"""Matching labels that two tables spell differently."""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ..errors import InputError, listing, suggestion
+
+_WHOLE_NUMBER = re.compile(r"\+?0*(\d+?)(\.0*)?")
+
+
+def _text_key(label: object) -> str:
+    return " ".join(unicodedata.normalize("NFKC", str(label)).casefold().split())
+
+
+def label_key(label: object) -> str:
+    """Give one key to "01", 1 and 1.0, and to spellings that differ in spaces or letter case."""
+    text = _text_key(label)
+    whole = _WHOLE_NUMBER.fullmatch(text)
+    return whole[1] if whole else text
+
+
+def _grouped(labels: Iterable[object], key: Callable[[object], str]) -> dict[str, list[int]]:
+    groups = defaultdict(list)
+    for index, label in enumerate(labels):
+        groups[key(label)].append(index)
+    return groups
+
+
+def _shown(labels: Iterable[object]) -> str:
+    return " and ".join(
+        repr(label.item() if isinstance(label, np.generic) else label) for label in labels
+    )
+
+
+def factorize(column: pd.Series) -> tuple[NDArray[np.intp], list]:
+    """Return codes, and the labels in order of first appearance."""
+    codes, levels = pd.factorize(column.astype(object) if column.dtype == "category" else column)
+    return codes, list(levels)
+
+
+def distinct(column: pd.Series, what: str) -> tuple[NDArray[np.intp], list]:
+    """As ``factorize``, but refuse labels that differ only in spaces or letter case."""
+    codes, levels = factorize(column)
+    if not pd.api.types.is_numeric_dtype(column):
+        for group in _grouped(levels, _text_key).values():
+            if len(group) > 1:
+                spellings = _shown(levels[index] for index in group)
+                raise InputError(f"{what} has both {spellings}. Give them one spelling.")
+    return codes, levels
+
+
+def match(labels: Sequence[object], listed: Sequence[object], source: str) -> NDArray[np.intp]:
+    """Return where each of the distinct ``labels`` stands in ``listed``, which is the areas table."""
+    exact = {label: index for index, label in enumerate(listed)}
+    places = np.array([exact.get(label, -1) for label in labels], np.intp)
+    loose = _grouped(listed, label_key) if (places < 0).any() else {}
+    absent = []
+    for index in np.flatnonzero(places < 0):
+        candidates = loose.get(label_key(labels[index]), [])
+        if len(candidates) > 1:
+            raise InputError(
+                f"Area {_shown([labels[index]])} of {source} could be any of "
+                f"{_shown(listed[i] for i in candidates)} in areas. Spell it the same way in both."
+            )
+        if candidates:
+            places[index] = candidates[0]
+        else:
+            absent.append(labels[index])
+    if absent:
+        raise InputError(
+            f"{source} has areas that are not in the areas table: {listing(absent)}. Add them there, "
+            f"or correct the spelling. {suggestion(absent[0], listed)}"
+        )
+    for place in np.flatnonzero(np.bincount(places) > 1):
+        raise InputError(
+            f"{source} spells area {_shown([listed[place]])} as both "
+            f"{_shown(labels[i] for i in np.flatnonzero(places == place))}. Give it one spelling."
+        )
+    return places

@@ -1,0 +1,92 @@
+"""Rank-normalised split R-hat, effective sample size and Monte Carlo error.
+
+These follow Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021). Draws are (chain, draw, area).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import fft
+from scipy.special import ndtri
+
+Floats = NDArray[np.float64]
+
+
+class Diagnostics(NamedTuple):
+    ess: Floats
+    rhat: Floats
+    mcse: Floats
+
+
+def _split(draws: Floats) -> Floats:
+    """Return the halves of the chains as (area, half, draw)."""
+    half = draws.shape[1] // 2
+    halves = np.concatenate([draws[:, :half], draws[:, -half:]])
+    return np.ascontiguousarray(halves.transpose(2, 0, 1))
+
+
+def _normal_scores(halves: Floats) -> Floats:
+    flat = halves.reshape(len(halves), -1)
+    count, order = flat.shape[1], flat.argsort(axis=1)
+    ordered, place = np.take_along_axis(flat, order, 1), np.arange(count)
+    # Tied draws share the mean of their first and last places.
+    differs = ordered[:, 1:] != ordered[:, :-1]
+    edge = np.ones((len(flat), 1), bool)
+    first = np.maximum.accumulate(np.where(np.hstack([edge, differs]), place, 0), axis=1)
+    last = np.where(np.hstack([differs, edge]), place, count)
+    last = np.minimum.accumulate(last[:, ::-1], axis=1)[:, ::-1]
+    table = ndtri((np.arange(2 * count - 1) / 2 + 5 / 8) / (count + 1 / 4))
+    scores = np.empty(flat.shape)
+    np.put_along_axis(scores, order, table[first + last], 1)
+    return scores.reshape(halves.shape)
+
+
+def _rhat(halves: Floats) -> Floats:
+    length, within = halves.shape[2], halves.var(axis=2, ddof=1).mean(axis=1)
+    return np.sqrt(halves.mean(axis=2).var(axis=1, ddof=1) / within + (length - 1) / length)
+
+
+def _ess(halves: Floats) -> Floats:
+    """Sum the autocorrelations by Geyer's initial monotone sequence."""
+    areas, chains, length = halves.shape
+    means, size = halves.mean(axis=2, keepdims=True), fft.next_fast_len(2 * length)
+    spectrum = fft.rfft(halves - means, size)
+    power = (spectrum.real**2 + spectrum.imag**2).mean(axis=1)
+    covariance = fft.irfft(power, size)[:, :length] / length
+    total = covariance[:, :1] + means.var(axis=1, ddof=1)
+    rho = 1 - (covariance[:, :1] * length / (length - 1) - covariance) / total
+    rho[:, 0] = 1
+    count = max((length - 1) // 2, 1)
+    pairs = rho[:, : 2 * count].reshape(areas, count, 2).sum(axis=2)
+    stop = np.where((pairs <= 0).any(axis=1), (pairs <= 0).argmax(axis=1), count - 1)
+    counted = np.arange(count) < stop[:, None]
+    time = 2 * np.sum(np.minimum.accumulate(pairs, axis=1) * counted, axis=1) - 1
+    time += np.maximum(rho[np.arange(areas), 2 * stop], 0)
+    return chains * length / np.maximum(time, 1 / np.log10(chains * length))
+
+
+def bulk_ess(draws: Floats) -> Floats:
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return _ess(_normal_scores(_split(draws)))
+
+
+def diagnose(draws: Floats, resolution: float = 0.0) -> Diagnostics:
+    """Judge each area. Draws that all agree to ``resolution`` are exact, and count in full."""
+    chains, length, areas = draws.shape
+    results = np.full((3, areas), np.nan)
+    step = max(1, 2**18 // (chains * length))
+    for first in range(0, areas if length >= 4 else 0, step):
+        part = draws[..., first : first + step]
+        halves = _split(part)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            scores = _normal_scores(halves)
+            folded = np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True))
+            rhat = np.fmax(_rhat(scores), _rhat(_normal_scores(folded)))
+            centred = halves - halves.mean(axis=(1, 2), keepdims=True)
+            mcse = part.std(axis=(0, 1), ddof=1) / np.sqrt(_ess(centred))
+            results[:, first : first + step] = _ess(scores), rhat, mcse
+    spread = np.ptp(draws, axis=(0, 1))
+    results[:, spread <= resolution] = [[chains * length], [1], [0]]
+    results[:, ~np.isfinite(spread)] = np.nan
+    return Diagnostics(*results)

@@ -1,0 +1,1 @@
+"""The constrained Dirichlet posterior, from tables to draws."""

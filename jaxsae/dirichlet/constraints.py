@@ -1,0 +1,198 @@
+"""What a user can say is known, and the linear conditions that each statement makes."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..data.shares import known_shares, level_members
+from ..data.survey import Areas, finite_number
+from ..data.table import Floats
+from ..errors import InputError, require_choice
+
+Known = str | float | None
+
+
+class Condition(NamedTuple):
+    """``low <= mean of values <= high``, with limits for each area or for the group it is in."""
+
+    name: str
+    values: Floats  # one for each distinct unit
+    low: Floats
+    high: Floats
+    over: str | None
+    cuts: Floats | None = None  # if given, what is averaged is ``values < cut``, area by area
+    shift: float = 0.0  # with ``unit``, takes the values back to the user's scale
+    unit: float = 1.0
+
+
+class Context(NamedTuple):
+    areas: Areas
+    numbers: dict[Any, Floats]  # columns of the distinct units
+    categories: dict[Any, tuple[NDArray[np.intp], list]]
+    constraints: Sequence["Constraint"]
+
+
+def groups_of(areas: Areas, over: str | None) -> tuple[NDArray[np.intp], list]:
+    if over is None:
+        return np.arange(len(areas)), list(areas.labels)
+    return (np.zeros(len(areas), np.intp), ["all"]) if over == "all" else areas.groups(over)
+
+
+def _standardised(
+    name: str, values: Floats, low: Floats, high: Floats, over: str | None
+) -> Condition:
+    """Put a condition in units of the pooled sd. A missing limit is no limit."""
+    shift, unit = float(values.mean()), float(values.std())
+    if not np.ptp(values):
+        shift, unit = values[0], abs(values[0]) or 1.0
+    low, high = np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
+    scaled = ((array - shift) / unit for array in (values, low, high))
+    return Condition(name, *scaled, over, None, shift, unit)  # type: ignore[call-arg]
+
+
+@dataclass(frozen=True)
+class Constraint:
+    variable: str
+    over: str | None = field(default=None, kw_only=True)
+
+    def _conditions(self, context: Context) -> list[Condition]:
+        raise NotImplementedError
+
+    def _name(self, detail: str = "") -> str:
+        over = "" if self.over is None else f", over={self.over!r}"
+        return f"{type(self).__name__}({self.variable!r}{detail}{over})"
+
+    def _known(self, areas: Areas, source: Known) -> Floats:
+        """Read a known value for each area. A group's need stand in only one of its rows."""
+        if source is None:
+            return np.full(len(areas), np.nan)
+        values = areas.table.numbers_or_constant(source)
+        if self.over is None:
+            return values
+        codes, labels = groups_of(areas, self.over)
+        least, most = np.full((2, len(labels)), np.nan)
+        np.fmin.at(least, codes, values), np.fmax.at(most, codes, values)
+        areas.refuse(
+            (np.isfinite(least) & ~np.isclose(least, most, rtol=1e-12, atol=0))[codes],
+            f"{self._name()} needs one value for each group, but {source!r} differs",
+            "Repeat the group's value in each of its rows.",
+        )
+        return least[codes]
+
+    def _group_sizes(self, areas: Areas) -> Floats | None:
+        codes, _ = groups_of(areas, self.over)
+        return None if areas.sizes is None else np.bincount(codes, areas.sizes)[codes]
+
+
+@dataclass(frozen=True)
+class Mean(Constraint):
+    """Each area's mean of a variable is ``known``, or lies ``between`` two limits.
+
+    Both take columns of the areas table, or numbers. ``known`` defaults to the variable's name.
+    """
+
+    known: Known = None
+    between: tuple[Known, Known] | None = None
+
+    def _target(self, areas: Areas) -> Floats:
+        return self._known(areas, self.variable if self.known is None else self.known)
+
+    def _conditions(self, context: Context) -> list[Condition]:
+        areas = context.areas
+        if self.between is None:
+            low = high = self._target(areas)
+        elif self.known is not None:
+            raise InputError(f"{self._name()} takes known= or between=, not both.")
+        elif not isinstance(self.between, tuple | list) or len(self.between) != 2:
+            raise InputError(f"{self._name()} needs between=(low, high). Either may be None.")
+        else:
+            low, high = (self._known(areas, end) for end in self.between)
+            fault = f"The lower limit of {self._name()} is above the upper"
+            areas.refuse(low > high, fault, "Give between=(low, high).")
+        return [_standardised(self._name(), context.numbers[self.variable], low, high, self.over)]
+
+
+@dataclass(frozen=True)
+class Variance(Constraint):
+    """Each area's variance is ``known``, with divisor N - ``ddof``. Needs the matching ``Mean``."""
+
+    known: Known = None
+    ddof: int = 0
+
+    def _conditions(self, context: Context) -> list[Condition]:
+        areas, name = context.areas, self._name()
+        require_choice("ddof", self.ddof, (0, 1))
+        means = [
+            other
+            for other in context.constraints
+            if isinstance(other, Mean)
+            and (other.variable, other.over, other.between) == (self.variable, self.over, None)
+        ]
+        if not means or self.known is None:
+            raise InputError(f"{name} needs known=, and a Mean of the same variable and areas.")
+        mean, variance = means[0]._target(areas), self._known(areas, self.known)
+        areas.refuse(variance < 0, f"{name} is negative", "Give a variance.")
+        fault = f"{name} is known but the mean is missing"
+        areas.refuse(np.isnan(mean) & ~np.isnan(variance), fault, "Give both or neither.")
+        if self.ddof:
+            if (sizes := self._group_sizes(areas)) is None:
+                raise InputError(f"{name} with ddof=1 needs the population sizes. Pass size=.")
+            variance = variance * (sizes - 1) / sizes
+        values = context.numbers[self.variable]
+        centre = values.mean()  # squares about it survive a large offset
+        target = variance + (mean - centre) ** 2
+        name += f", as a mean square about {centre:.6g},"
+        return [_standardised(name, (values - centre) ** 2, target, target, self.over)]
+
+
+@dataclass(frozen=True)
+class Quantile(Constraint):
+    """Each area's ``q`` quantile is ``known``, c: P(x < c) <= q <= P(x <= c)."""
+
+    q: float = 0.5
+    known: Known = None
+
+    def _conditions(self, context: Context) -> list[Condition]:
+        q = finite_number(f"q in {self._name()}", self.q, 0, 1)
+        if self.known is None:
+            raise InputError(f"{self._name()} needs known=, a column of areas or a number.")
+        values, cuts = context.numbers[self.variable], self._known(context.areas, self.known)
+        given, tied, name = ~np.isnan(cuts), np.isin(cuts, values), self._name(f", q={q:g}")
+        free, above = np.full(len(cuts), np.inf), np.nextafter(cuts, np.inf)
+        # Without a tie the two shares are one, and it equals q.
+        low, high = np.where(given, q, -np.inf), np.where(given & ~tied, q, np.inf)
+        conditions = [Condition(f"{name}, as a share,", values, low, high, self.over, above)]
+        if tied.any():
+            high = np.where(tied, q, np.inf)
+            conditions.append(
+                Condition(f"{name}, as a share,", values, -free, high, self.over, cuts)
+            )
+        return conditions
+
+
+@dataclass(frozen=True)
+class Shares(Constraint):
+    """Counts or proportions of a categorical variable, as ``{level: column or number}``.
+
+    A tuple of levels as a key stands for their union.
+    """
+
+    known: Mapping[Any, Known] | None = None
+
+    def _conditions(self, context: Context) -> list[Condition]:
+        if not isinstance(self.known, Mapping) or not self.known:
+            raise InputError(f"{self._name()} needs known={{level: column, ...}}.")
+        areas, (codes, levels) = context.areas, context.categories[self.variable]
+        members = level_members(self._name(), list(self.known), levels)
+        given = np.column_stack([self._known(areas, source) for source in self.known.values()])
+        complete = bool(members.any(axis=0).all())
+        shares = known_shares(self._name(), given, complete, self._group_sizes(areas), areas)
+        return [
+            _standardised(
+                self._name(f", level {level!r}"), member[codes] * 1.0, share, share, self.over
+            )
+            for level, member, share in zip(self.known, members, shares.T, strict=True)
+        ]

@@ -1,0 +1,179 @@
+"""Quantities other than the mean, computed from each draw of an area's weights.
+
+Pass them by name: ``gcdp(..., indicators={"median": Quantile(0.5)})``, then read ``fit["median"]``.
+A plain JAX function ``f(weights, values)`` that returns one number works too.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .data.survey import finite_number
+from .data.table import Floats
+from .errors import InputError
+
+__all__ = ["Gini", "PovertyGap", "PovertyRate", "Proportion", "Quantile", "Ratio", "Total"]
+
+
+@dataclass(frozen=True)
+class Pooled:
+    """The distinct units that an indicator is prepared on."""
+
+    y: Floats
+    columns: dict[Any, Floats]
+    weights: Floats  # their survey weights, pooled over areas
+    note: Callable[[str], None]
+
+
+class Indicator:
+    """The mean of a column made from the pooled units, unless ``_reduce`` says otherwise."""
+
+    _is_mean: ClassVar[bool] = True
+    _needs: tuple[str, ...] = ()  # other columns of the sample
+
+    def _columns(self, pooled: Pooled) -> list[Floats]:
+        return [pooled.y]
+
+    def _range(self, pooled: Pooled) -> tuple[float, float]:
+        column = self._columns(pooled)[0]
+        return column.min(), column.max()
+
+    def _reduce(self, weights: Array, columns: Array) -> Array:
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Total(Indicator):
+    """The area's total of y. Needs ``size``."""
+
+
+@dataclass(frozen=True)
+class Proportion(Indicator):
+    """The share of units with y strictly ``above`` and strictly ``below`` these, or ``equal`` to it."""
+
+    above: float | None = None
+    below: float | None = None
+    equal: float | None = None
+
+    def _columns(self, pooled: Pooled) -> list[Floats]:
+        tests = {"above": np.greater, "below": np.less, "equal": np.equal}
+        given = {name: getattr(self, name) for name in tests if getattr(self, name) is not None}
+        if not given:
+            raise InputError("Proportion needs above=, below= or equal=.")
+        passed = [
+            tests[name](pooled.y, finite_number(name, value)) for name, value in given.items()
+        ]
+        return [np.all(passed, axis=0).astype(float)]
+
+
+@dataclass(frozen=True)
+class PovertyRate(Indicator):
+    """The share below ``line``: by default 60% of the pooled sample's median, held fixed."""
+
+    line: float | None = None
+
+    def _line(self, pooled: Pooled) -> float:
+        if self.line is not None:
+            return finite_number("line", self.line)
+        line = 0.6 * float(
+            np.quantile(pooled.y, 0.5, weights=pooled.weights, method="inverted_cdf")
+        )
+        pooled.note(f"The poverty line is {line:.6g}, which is 60% of the sample's median.")
+        return line
+
+    def _columns(self, pooled: Pooled) -> list[Floats]:
+        return [(pooled.y < self._line(pooled)).astype(float)]
+
+
+@dataclass(frozen=True)
+class PovertyGap(PovertyRate):
+    """The mean shortfall below ``line``, as a share of it."""
+
+    def _columns(self, pooled: Pooled) -> list[Floats]:
+        line = finite_number("The poverty line", self._line(pooled), above=0)
+        return [np.maximum(1 - pooled.y / line, 0)]
+
+
+@dataclass(frozen=True)
+class Quantile(Indicator):
+    """The smallest y with at least a share ``q`` of the area at or below it."""
+
+    q: float = 0.5
+    _is_mean = False
+
+    def _columns(self, pooled: Pooled) -> list[Floats]:
+        finite_number("q", self.q, 0, 1)
+        return [pooled.y, np.unique(pooled.y, return_inverse=True)[1].astype(float)]
+
+    def _reduce(self, weights: Array, columns: Array) -> Array:
+        values, ranks = columns.T
+        enough = (self.q - 8 * jnp.finfo(weights.dtype).eps) * weights.sum()
+
+        # Bisection on the ranks is several times faster than sorting each draw.
+        def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = jnp.floor((ends[0] + ends[1]) / 2)
+            reached = jnp.sum(weights * (ranks <= middle)) >= enough
+            return jnp.where(reached, ends[0], middle), jnp.where(reached, middle, ends[1])
+
+        _, rank = lax.while_loop(lambda e: e[1] - e[0] > 1, halve, (ranks.min() - 1, ranks.max()))
+        return jnp.where(ranks >= rank, values, jnp.inf).min() + 0 * enough  # NaN if the draw is
+
+
+@dataclass(frozen=True)
+class Ratio(Indicator):
+    """The area's total of y over its total of another column."""
+
+    denominator: str
+    _is_mean = False
+
+    @property
+    def _needs(self) -> tuple[str, ...]:  # type: ignore[override]
+        return (self.denominator,)
+
+    def _columns(self, pooled: Pooled) -> list[Floats]:
+        below = pooled.columns[self.denominator]
+        if below.min() < 0 or not below.any():
+            raise InputError(
+                f"The denominator {self.denominator!r} must be positive, or zero in some units."
+            )
+        return [pooled.y, below]
+
+    def _range(self, pooled: Pooled) -> tuple[float, float]:
+        above, below = self._columns(pooled)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return np.nanmin(above / below), np.nanmax(above / below)
+
+    def _reduce(self, weights: Array, columns: Array) -> Array:
+        above, below = weights @ columns
+        return above / below
+
+
+@dataclass(frozen=True)
+class Gini(Indicator):
+    """Half the mean absolute difference between two units, over the mean."""
+
+    _is_mean = False
+
+    def _range(self, pooled: Pooled) -> tuple[float, float]:
+        return 0, 1 if pooled.y.min() >= 0 else np.inf
+
+    def _reduce(self, weights: Array, columns: Array) -> Array:
+        order = jnp.argsort(columns[:, 0])
+        values, weights = columns[order, 0], weights[order]
+        return (weights * (2 * jnp.cumsum(weights) - weights - 1)) @ values / (weights @ values)
+
+
+@dataclass(frozen=True)
+class Custom(Indicator):
+    function: Callable[[Array, Array], Array]
+    _is_mean = False
+
+    def _range(self, pooled: Pooled) -> tuple[float, float]:
+        return -np.inf, np.inf
+
+    def _reduce(self, weights: Array, columns: Array) -> Array:
+        return jnp.asarray(self.function(weights, columns[:, 0]), weights.dtype)

@@ -1,0 +1,155 @@
+"""Estimates with a standard error for each area."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from scipy.special import ndtri
+
+from ..data.survey import Areas, finite_number
+from ..data.table import Floats
+from ..errors import InputError, require_choice, warn
+
+Interval = tuple[Floats, Floats, Floats]  # sd, lower, upper
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class Result:
+    """The estimates of one quantity in every area.
+
+    ``params`` holds the fitted parameters, and ``notes`` whatever was interpreted, left out or
+    assumed on the way.
+    """
+
+    method: str
+    _areas: Areas
+    n: NDArray[Any]
+    estimate: Floats
+    sd: Floats
+    status: NDArray[np.object_]
+    params: pd.Series = field(default_factory=lambda: pd.Series(dtype=float))
+    notes: list[str] = field(default_factory=list)
+    _columns: dict[str, Any] = field(default_factory=dict)
+    # Maps a normal deviate to each area's limit, where the interval is not symmetric.
+    _limit: Callable[[float], Floats] | None = None
+
+    @property
+    def areas(self) -> pd.Index:
+        return self._areas.labels
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Return a row for each area, with an interval at this level."""
+        z = float(ndtri((1 + finite_number("level", level, 0, 1)) / 2))
+        limit = self._limit or (lambda z: self.estimate + z * self.sd)
+        return self._table((self.sd, limit(-z), limit(z)), {})
+
+    def _table(self, interval: Interval, diagnostics: dict[str, Floats]) -> pd.DataFrame:
+        sd, lower, upper = interval
+        with np.errstate(divide="ignore", invalid="ignore"):
+            cv = np.where(self.estimate != 0, sd / np.abs(self.estimate), np.nan)
+        first = {"area": self.areas, "n": self.n, "estimate": self.estimate, "sd": sd}
+        rest = {"lower": lower, "upper": upper, "cv": cv, **diagnostics, "status": self.status}
+        return pd.DataFrame(first | rest | self._columns)
+
+    def _sizes(self, size: object) -> Floats:
+        if isinstance(size, str):
+            return self._areas.positive(size)
+        if size is None:
+            if self._areas.sizes is None:
+                raise InputError("This needs the areas' population sizes. Pass size=.")
+            return self._areas.sizes
+        sizes = np.asarray(self._by_area(size, "size"), float)
+        self._areas.refuse(
+            ~(np.isfinite(sizes) & (sizes > 0)), "size is not positive", "Correct it."
+        )
+        return sizes
+
+    def _by_area(self, values: Any, name: str) -> Any:
+        """Line up a mapping from labels, or a sequence in the areas' order."""
+        if isinstance(values, dict | pd.Series):
+            lined = pd.Series(values).reindex(self.areas)
+            self._areas.refuse(lined.isna().to_numpy(), f"{name} is missing", "Index it by area.")
+            return lined.to_numpy()
+        if np.shape(values) != (len(self.areas),):
+            raise InputError(f"{name} needs one value for each of the {len(self.areas)} areas.")
+        return np.asarray(values)
+
+    def benchmark(
+        self,
+        total: float | None = None,
+        *,
+        mean: float | None = None,
+        size: object = None,
+        method: str = "ratio",
+    ) -> Self:
+        """Scale (``"ratio"``) or shift (``"difference"``) the estimates to a reliable figure.
+
+        Give the population's ``total`` or its ``mean``. The square of each area's adjustment is
+        added to its MSE.
+        """
+        require_choice("method", method, ("ratio", "difference"))
+        if (total is None) == (mean is None):
+            raise InputError("Give either total= or mean= to benchmark to.")
+        sizes = self._sizes(size)
+        self._areas.refuse(
+            np.isnan(self.estimate), "There is no estimate", "Benchmarking needs all."
+        )
+        target = (
+            finite_number("total", total) / sizes.sum()
+            if mean is None
+            else finite_number("mean", mean)
+        )
+        current = sizes @ self.estimate / sizes.sum()
+        if method == "ratio" and not target * current > 0:
+            raise InputError(
+                "The estimates and the target differ in sign. Use method='difference'."
+            )
+        moved = (
+            self.estimate * target / current
+            if method == "ratio"
+            else self.estimate + target - current
+        )
+        note = f"Benchmarked by {method} from an overall mean of {current:.6g} to {target:.6g}."
+        return replace(self._moved_to(moved), notes=[*self.notes, note])
+
+    def _moved_to(self, estimate: Floats) -> Self:
+        sd = np.hypot(self.sd, estimate - self.estimate)
+        return replace(self, estimate=estimate, sd=sd, _limit=None)
+
+    def _details(self) -> list[str]:
+        return [self.params.to_string(float_format="{:.6g}".format)] if len(self.params) else []
+
+    def __repr__(self) -> str:
+        table = self.summary().to_string(index=False, max_rows=20, float_format="{:.4g}".format)
+        notes = [f"Note: {note}" for note in self.notes]
+        return "\n\n".join(
+            [f"{self.method}: {len(self.areas)} areas", *self._details(), table, *notes]
+        )
+
+
+class Results(dict[str, Result]):
+    """Several results by name, such as one for each outcome."""
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Stack the summaries, with their names in the column ``outcome``."""
+        tables = {name: result.summary(level) for name, result in self.items()}
+        return pd.concat(tables, names=["outcome", None]).reset_index(0).reset_index(drop=True)
+
+
+def all_ok(count: int) -> NDArray[np.object_]:
+    return np.full(count, "ok", object)
+
+
+def flag(
+    status: NDArray[np.object_], areas: Areas, doubtful: NDArray[np.bool_], word: str, why: str
+) -> None:
+    """Mark areas that are still ``"ok"``, and warn. ``why`` has a place for their names."""
+    doubtful = doubtful & (status == "ok")
+    if doubtful.any():
+        status[doubtful] = word
+        message = why.replace("{}", areas.named(doubtful))
+        areas.table.note(message)
+        warn(message)
