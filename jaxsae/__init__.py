@@ -1,6 +1,47 @@
-"""Small area estimation with the constrained Dirichlet posterior."""
+"""Small area estimation with the constrained Dirichlet posterior, and the methods it is compared with."""
+
+import importlib
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 from . import indicators, sampling
+from .classical.design_based import direct
+from .classical.fay_herriot import fay_herriot
+from .classical.indirect import (
+    composite,
+    james_stein,
+    smooth_variances,
+    survey_regression,
+    synthetic,
+)
+from .classical.logistic import logistic_eb
+from .classical.nested_error import nested_error
+from .data.files import read_table
 from .dirichlet.constraints import Mean, Quantile, Shares, Variance
 from .dirichlet.estimator import gcdp
+from .dirichlet.unconstrained import closed_form, polya
 from .errors import InfeasibleError, InputError, SamplingWarning
+from .results.model import ModelResult
+from .results.posterior import Posterior
+from .results.result import Result, Results
+from .results.storage import load
+
+if TYPE_CHECKING:
+    from . import hb, report, simulate
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "InfeasibleError", "InputError", "Mean", "ModelResult", "Posterior", "Quantile", "Result",
+    "Results", "SamplingWarning", "Shares", "Variance", "closed_form", "composite", "direct",
+    "fay_herriot", "gcdp", "hb", "indicators", "james_stein", "load", "logistic_eb", "nested_error",
+    "polya", "read_table", "report", "sampling", "simulate", "smooth_variances",
+    "survey_regression", "synthetic",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> ModuleType:
+    """These load on first use, since they are slow to import."""
+    if name in ("hb", "report", "simulate"):
+        return importlib.import_module(f".{name}", __name__)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,1 @@
+"""Design-based estimators and frequentist small area models."""

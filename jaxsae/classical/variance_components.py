@@ -1,7 +1,7 @@
 """The nested-error likelihood, from per-area sums. Every function takes a batch of data sets."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,7 +27,7 @@ class Profile(NamedTuple):
 class Sums:
     """Sufficient statistics. The last column is y, and leading axes are a batch."""
 
-    units: int
+    units: Any
     size: Floats  # (areas,): the sum of the units' precisions, which is n without scale factors
     means: Floats  # (..., areas, columns)
     within: Floats  # (..., columns, columns): products about the areas' means
@@ -63,7 +63,7 @@ class Sums:
         residuals = self.means[..., -1] - (self.means[..., :-1] @ beta[..., None])[..., 0]
         return Profile(beta, inverse, squares, precision, residuals)
 
-    def freedom(self, restricted: bool) -> int:
+    def freedom(self, restricted: bool) -> Any:
         return self.units - restricted * self.coefficients
 
     def log_likelihood(self, ratio: Floats, restricted: bool) -> Floats:
@@ -80,12 +80,13 @@ class Sums:
         scaled = fit.residuals**2 * (self.freedom(restricted) / fit.squares)[..., None]
         return np.sum(fit.precision**2 * (scaled + leverage) - fit.precision, axis=-1)
 
-    def within_fit(self) -> tuple[Floats, int]:
+    def within_fit(self) -> tuple[Floats, Any]:
         """The residual sum of squares and degrees of freedom, with a fixed effect for each area."""
-        x = self.within.reshape(-1, *self.within.shape[-2:])[0, :-1, :-1]
-        means = self.means.reshape(-1, *self.means.shape[-2:])[0, :, :-1]
-        values, vectors = np.linalg.eigh(x)
-        varies = values > 1e-11 * (np.trace(x) + self.size @ np.sum(means**2, axis=1))
-        explained = (self.within[..., -1, :-1] @ vectors[:, varies]) ** 2 / values[varies]
-        freedom = self.units - np.count_nonzero(self.size) - int(varies.sum())
+        values, vectors = np.linalg.eigh(self.within[..., :-1, :-1])
+        between = np.sum(self.size * np.sum(self.means[..., :-1] ** 2, axis=-1), axis=-1)
+        varies = values > 1e-11 * (values.sum(axis=-1) + between)[..., None]
+        explained = (self.within[..., -1:, :-1] @ vectors)[..., 0, :] ** 2 / np.where(
+            varies, values, np.inf
+        )
+        freedom = self.units - np.count_nonzero(self.size, axis=-1) - varies.sum(axis=-1)
         return self.within[..., -1, -1] - explained.sum(axis=-1), freedom

@@ -55,8 +55,14 @@ def distinct(column: pd.Series, what: str) -> tuple[NDArray[np.intp], list]:
     return codes, levels
 
 
-def match(labels: Sequence[object], listed: Sequence[object], source: str) -> NDArray[np.intp]:
-    """Return where each of the distinct ``labels`` stands in ``listed``, which is the areas table."""
+def match(
+    labels: Sequence[object],
+    listed: Sequence[object],
+    source: str,
+    target: str = "the areas table",
+    what: str = "area",
+) -> NDArray[np.intp]:
+    """Return where each of the distinct ``labels`` stands in ``listed``, which comes from ``target``."""
     exact = {label: index for index, label in enumerate(listed)}
     places = np.array([exact.get(label, -1) for label in labels], np.intp)
     loose = _grouped(listed, label_key) if (places < 0).any() else {}
@@ -65,8 +71,8 @@ def match(labels: Sequence[object], listed: Sequence[object], source: str) -> ND
         candidates = loose.get(label_key(labels[index]), [])
         if len(candidates) > 1:
             raise InputError(
-                f"Area {_shown([labels[index]])} of {source} could be any of "
-                f"{_shown(listed[i] for i in candidates)} in areas. Spell it the same way in both."
+                f"{source} has the {what} {_shown([labels[index]])}, which could be any of "
+                f"{_shown(listed[i] for i in candidates)} in {target}. Spell it the same way in both."
             )
         if candidates:
             places[index] = candidates[0]
@@ -74,12 +80,12 @@ def match(labels: Sequence[object], listed: Sequence[object], source: str) -> ND
             absent.append(labels[index])
     if absent:
         raise InputError(
-            f"{source} has areas that are not in the areas table: {listing(absent)}. Add them there, "
+            f"{source} has {what}s that are not in {target}: {listing(absent)}. Add them there, "
             f"or correct the spelling. {suggestion(absent[0], listed)}"
         )
     for place in np.flatnonzero(np.bincount(places) > 1):
         raise InputError(
-            f"{source} spells area {_shown([listed[place]])} as both "
+            f"{source} spells the {what} {_shown([listed[place]])} as both "
             f"{_shown(labels[i] for i in np.flatnonzero(places == place))}. Give it one spelling."
         )
     return places

@@ -44,6 +44,8 @@ class Table:
     def __init__(self, source: Any, name: str, notes: list[str] | None = None) -> None:
         self.frame, self.name = _as_frame(source, name), name
         self.notes = [] if notes is None else notes
+        for text in self.frame.attrs.get("notes", ()):  # left by read_table
+            self.note(text)
         if not len(self.frame):
             raise InputError(f"{name} has no rows.")
 

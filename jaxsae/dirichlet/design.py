@@ -10,10 +10,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..data.labels import factorize
-from ..data.survey import Survey
+from ..data.survey import Survey, finite_number, read_survey
 from ..data.table import Floats
 from ..errors import InputError
-from .constraints import Condition, Constraint, Context, groups_of
+from .constraints import Condition, Constraint, Context, Shares, groups_of
 
 Indices = NDArray[np.intp]
 
@@ -215,3 +215,39 @@ def _spanning(
         if np.isfinite(low) or np.isfinite(high):
             found.append(Spanning(name, feature, members, share * left[members], low, high))
     return found
+
+
+def prepare_design(
+    sample: Any,
+    numbers: list[str],
+    area: str,
+    areas: Any,
+    size: str | None,
+    weights: str | None,
+    constraints: Any,
+    fpc: bool,
+    tolerance: float,
+    missing: str,
+) -> Design:
+    """Check the tables, and reduce them to distinct units and limits."""
+    constraints = [constraints] if isinstance(constraints, Constraint) else constraints
+    if not isinstance(constraints, list | tuple) or not all(
+        isinstance(c, Constraint) for c in constraints
+    ):
+        raise InputError("constraints must be a list of jaxsae.Mean, Quantile, Variance or Shares.")
+    if fpc and size is None:
+        raise InputError("fpc=True needs the areas' populations. Pass size=.")
+    numbers = numbers + [c.variable for c in constraints if not isinstance(c, Shares)]
+    labels = [c.variable for c in constraints if isinstance(c, Shares)]
+    survey = read_survey(
+        sample,
+        area,
+        areas,
+        numbers=numbers,
+        labels=labels,
+        weights=weights,
+        size=size,
+        missing=missing,
+    )
+    tolerance = finite_number("tolerance", tolerance, -1e-300, 1)
+    return build_design(Units.of(survey, numbers, labels), constraints, fpc, tolerance)

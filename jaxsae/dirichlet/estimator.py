@@ -16,57 +16,20 @@ from ..results.posterior import INTERVALS, Posterior, Reweighting, judge
 from ..results.result import Results, all_ok, flag
 from ..sampling.devices import check_mesh
 from ..sampling.interface import SAMPLERS
-from ..sampling.tuning import Draws, Settings
+from ..sampling.tuning import STALE_LIMIT, Draws, Settings
 from . import execution
 from .constraints import Constraint, Shares
-from .design import Design, Units, build_design
+from .design import prepare_design
 from .feasibility import Sites, settle
 from .layout import Layout
 from .outcomes import Outcome, Quantity, check_indicators, plan_outcomes
 from .prior import Prior, fixed_prior, learnt_prior, widening
-from .segments import DRAWS_PER_SEGMENT
 
 _SMALL_TABLE = 2_000_000  # areas times units, below which mean weights are kept unasked
 
 
 def _is_auto(epsilon: object) -> bool:
     return isinstance(epsilon, str) and epsilon == "auto"
-
-
-def prepare_design(
-    sample: Any,
-    numbers: list[str],
-    area: str,
-    areas: Any,
-    size: str | None,
-    weights: str | None,
-    constraints: Any,
-    fpc: bool,
-    tolerance: float,
-    missing: str,
-) -> Design:
-    """Check the tables, and reduce them to distinct units and limits."""
-    constraints = [constraints] if isinstance(constraints, Constraint) else constraints
-    if not isinstance(constraints, list | tuple) or not all(
-        isinstance(c, Constraint) for c in constraints
-    ):
-        raise InputError("constraints must be a list of jaxsae.Mean, Quantile, Variance or Shares.")
-    if fpc and size is None:
-        raise InputError("fpc=True needs the areas' populations. Pass size=.")
-    numbers = numbers + [c.variable for c in constraints if not isinstance(c, Shares)]
-    labels = [c.variable for c in constraints if isinstance(c, Shares)]
-    survey = read_survey(
-        sample,
-        area,
-        areas,
-        numbers=numbers,
-        labels=labels,
-        weights=weights,
-        size=size,
-        missing=missing,
-    )
-    tolerance = finite_number("tolerance", tolerance, -1e-300, 1)
-    return build_design(Units.of(survey, numbers, labels), constraints, fpc, tolerance)
 
 
 def gcdp(
@@ -194,11 +157,11 @@ def gcdp(
     return results[names[0]] if single else results
 
 
-def _unsettled(draws: Floats) -> Any:
+def _unsettled(draws: Floats, length: int) -> Any:
     """Flag areas whose segments' first draws differ from their last, in place or in spread."""
-    whole = draws.shape[1] // DRAWS_PER_SEGMENT * DRAWS_PER_SEGMENT
+    whole = draws.shape[1] // length * length
     centred = draws[:, :whole] - draws.mean(axis=(0, 1))
-    segments = centred.reshape(-1, DRAWS_PER_SEGMENT, draws.shape[2])
+    segments = centred.reshape(-1, length, draws.shape[2])
     if len(segments) < 40:
         return np.zeros(draws.shape[2], bool)
     early, late = segments[:, 0], segments[:, -1]
@@ -213,11 +176,18 @@ def _status(layout: Layout, draws: Draws, standard: Floats) -> Any:
     why = "The targets were out of reach in {}, so the nearest were used. Intervals there are too narrow."
     flag(status, areas, layout.geometry.approximate, "nearest target", why)
     why = "Many proposals could not be solved in {}, which may bias the draws. Remove a constraint there."
-    flag(status, areas, drawn & (draws.gave_up > 0.05), "unsolved proposals", why)
+    flag(status, areas, drawn & (draws.gave_up > 0.02), "unsolved proposals", why)
     if layout.varying:
+        few = (layout.geometry.carriers < layout.equalities + 1.5) & (layout.equalities > 0)
+        why = "Hardly any sampled units resemble {}, so the interval there is too narrow. Remove a constraint there."
+        flag(status, areas, drawn & few, "few similar units", why)
         why = "The chains lagged behind the changing prior in {}. Raise thin, or remove a constraint there."
         flag(
-            status, areas, drawn & ((draws.stale > 0.25) | _unsettled(standard)), "poor mixing", why
+            status,
+            areas,
+            drawn & ((draws.stale > STALE_LIMIT) | _unsettled(standard, layout.segments.length)),
+            "poor mixing",
+            why,
         )
     return status
 

@@ -9,6 +9,7 @@ import numpy as np
 from ..errors import InputError
 from ..progress import progress_bar
 from ..sampling.devices import in_threads, worker_count
+from ..sampling.model import Pool
 from ..sampling.packing import cast
 from ..sampling.tuning import Draws, sample_block
 from .layout import Layout, Task
@@ -35,19 +36,19 @@ def check_memory(needed: float, budget: float) -> None:
 def run(layout: Layout, held: float, budget: float, show_progress: bool | None) -> Draws:
     """Sample every area. ``held`` is the part of the budget that the results take."""
     tasks, settings = layout.tasks(), layout.settings
-    each, shared = (max(map(size, tasks)) for size in (layout.memory, layout.segment_memory))
+    each, shared = max(map(layout.memory, tasks)), layout.segment_memory()
     check_memory(held + shared + each, budget)
     workers = int(np.clip((budget - held - shared) // each, 1, worker_count(settings.mesh)))
-    count, merged = len(layout.geometry.areas), []
+    count, segments = len(layout.geometry.areas), layout.all_segments()
+    merged: list = []
 
     with progress_bar("Sampling", count, show_progress) as advance:
         for _, family in groupby(enumerate(tasks), key=lambda item: item[1].family):
             numbered = list(family)
             with jax.enable_x64(settings.dtype == np.float64):
-                pool, segments = layout.shared_parts(numbered[0][1])
-            pool = cast(pool, settings.dtype)
+                pool = jax.device_put(cast(layout.pool(numbered[0][1]), settings.dtype))
 
-            def work(item: tuple[int, Task], parts: tuple = (pool, segments)) -> Draws:
+            def work(item: tuple[int, Task], pool: Pool = pool) -> Draws:
                 (number, task), done = item, 0.0
 
                 def report(share: float) -> None:
@@ -56,7 +57,7 @@ def run(layout: Layout, held: float, budget: float, show_progress: bool | None) 
                     done = max(done, share)
 
                 seed = np.random.SeedSequence([layout.seed, 0, number])
-                return sample_block(layout.block(task, *parts), settings, seed, report)
+                return sample_block(layout.block(task, pool, segments), settings, seed, report)
 
             for (_, task), draws in zip(numbered, in_threads(work, numbered, workers), strict=True):
                 merged = merged or [

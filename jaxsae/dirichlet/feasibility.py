@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from ..data.table import Floats
 from ..errors import InfeasibleError
 from ..sampling.geometry import AreaGeometry, Constraints, SharedConstraints, SharedGeometry
-from ..sampling.geometry import prove_interior, prove_shared, reduce_area, reduce_shared
+from ..sampling.geometry import leaned, prove_interior, prove_shared, reduce_area, reduce_shared
 from ..sampling.geometry.rows import ROUNDING
 from .design import Design, Indices, Spanning
 from .prior import Prior, least_mass, scaled_mass
@@ -73,18 +73,38 @@ class Sites:
         mass = np.full(_SUBSAMPLE, base.sum() / _SUBSAMPLE)
         return np.concatenate([spread, edges]), np.concatenate([mass, base[edges]])
 
-    def constraints(self, area: int, subsample: bool = False) -> Constraints:
-        design, prior = self.design, self.prior
+    def _parts(self, area: int, subsample: bool) -> tuple[Indices, Floats, Floats]:
+        """Return a unit for each site, and the sites' local and prior parts of alpha."""
+        design, scale = self.design, self._scale[area]
+        units, local, base = self.first_unit, None, self.base
         if subsample:
             assert self.subsample is not None
             rows = design.units.rows(area)
-            units = np.concatenate([self.subsample[0], design.units.unit[rows]])
-            local = np.maximum(prior.local[rows], 1e-12)
-            alpha = np.concatenate([prior.strength[area] * self.subsample[1], local])
-        else:
-            units, alpha = self.first_unit, self.local(area) + prior.strength[area] * self.base
-        alpha = alpha * self._scale[area]
-        return Constraints(design.features(area, units), design.low[area], design.high[area], alpha)
+            own = design.units.unit[rows]
+            units, base = np.append(self.subsample[0], own), np.append(self.subsample[1], base[own])
+            local = np.append(0 * self.subsample[1], self.prior.local[rows])
+        local = self.local(area) if local is None else local
+        return units, scale * local, scale * self.prior.strength[area] * base
+
+    def constraints(self, area: int, subsample: bool = False) -> Constraints:
+        design, (units, local, prior) = self.design, self._parts(area, subsample)
+        return Constraints(
+            design.features(area, units), design.low[area], design.high[area], local + prior
+        )
+
+    @cached_property
+    def _rows_behind(self) -> Floats:
+        return np.bincount(self.of_unit[self.design.units.unit]).astype(float)
+
+    def lean(
+        self, area: int, geometry: AreaGeometry, subsample: bool
+    ) -> tuple[AreaGeometry, float]:
+        """Tilt a learnt prior toward the area's targets. Also count the units that then carry it."""
+        if self.prior.mass is None:
+            return geometry, np.inf
+        live = slice(None) if geometry.support is None else geometry.support
+        geometry, shares = leaned(geometry, self._parts(area, subsample)[2][live])
+        return geometry, 1 / np.sum(shares**2 / (1 if subsample else self._rows_behind[live]))
 
     @cached_property
     def _scale(self) -> Floats:
@@ -99,6 +119,7 @@ class Geometry(NamedTuple):
     areas: list[AreaGeometry]
     groups: list[Group]
     fixed: NDArray[np.bool_]  # the constraints leave a single point
+    carriers: Floats  # the effective number of sampled units behind the prior
     approximate: NDArray[np.bool_]  # a target was moved by more than the tolerance
 
 
@@ -137,15 +158,21 @@ def settle(sites: Sites, tolerance: float, nearest: bool) -> Geometry:
     coupled = {area for members, _ in linked for area in members}
     fixed = np.zeros(count, bool)
 
+    carriers, rough = np.full(count, np.inf), np.zeros(count, bool)
+
     def own(area: int, quick: bool) -> AreaGeometry:
         found = prove_interior(sites.constraints(area, True), tolerance) if quick else None
-        if found is None or found.improper:
+        rough[area] = found is not None
+        if found is None:
             found = reduce_area(sites.constraints(area), tolerance)
+        tilted, carriers[area] = sites.lean(area, found, rough[area])
+        if rough[area] and (found.improper or carriers[area] < 20):
+            return own(area, False)
         fixed[area] = len(found.weights) == found.equalities + 1
         if area in coupled:
             return found
         # Arrays over the sites must not pile up, area after area.
-        return found._replace(reduced=None, weights=found.weights if fixed[area] else None)  # type: ignore[arg-type]
+        return tilted._replace(reduced=None, weights=found.weights if fixed[area] else None)  # type: ignore[arg-type]
 
     quick = sites.subsample is not None
     areas = [own(area, quick) for area in range(count)]
@@ -169,7 +196,7 @@ def settle(sites: Sites, tolerance: float, nearest: bool) -> Geometry:
             if not nearest:
                 raise _infeasible(design, approximate, [_shared_fault(design, spanning, found)])
         for area, geometry in zip(members, found.areas, strict=True):
-            areas[area], fixed[area] = geometry, False
+            areas[area], fixed[area] = sites.lean(area, geometry, rough[area])[0], False
         if len(found.low):  # otherwise the areas' own constraints already imply these
             groups.append(Group(members, spanning, found))
 
@@ -185,7 +212,7 @@ def settle(sites: Sites, tolerance: float, nearest: bool) -> Geometry:
         "too little prior mass,",
         "Use a larger epsilon, or give the constraint as an interval.",
     )
-    return Geometry(areas, groups, fixed, approximate)
+    return Geometry(areas, groups, fixed, carriers, approximate)
 
 
 def _asked(low: float, high: float) -> str:

@@ -16,7 +16,7 @@ from ..sampling.tuning import Block, Settings
 from .design import Indices
 from .feasibility import Geometry, Group, Sites
 from .prior import least_mass, scaled_mass
-from .segments import DRAWS_PER_SEGMENT, Segments, reservoir_size
+from .segments import Segments
 
 _COMPILE_SITES = 1e8  # site updates that take about as long as one compilation
 
@@ -35,7 +35,7 @@ class Task(NamedTuple):
     local: int | None
     plan: model.Plan
     group: Group | None
-    family: tuple  # tasks of one family share their segments
+    family: tuple  # tasks of one family share their pool
 
 
 @dataclass(frozen=True)
@@ -92,20 +92,14 @@ class Layout:
         )
 
     def _family(self, area: int) -> tuple:
-        """Sparse chains share a reservoir only if they agree in their features and support."""
-        design, support = self.sites.design, self.geometry.areas[area].support
+        """Sparse chains share a table of features only if their quantiles agree."""
+        design = self.sites.design
         walks = self.sampler.startswith("hit_and_run") or self.geometry.fixed[area]
         if not self.varying or (walks and not self.sites.merged):
             return ("dense",)
         if 1.5 * (design.units.n[area] + self.picks) > design.units.count:
             return ("dense",)
-        if self.sites.merged:
-            return ("sparse",)
-        return (
-            "sparse",
-            design.cuts[area].tobytes(),
-            None if support is None else np.packbits(support).tobytes(),
-        )
+        return "sparse", b"" if self.sites.merged else design.cuts[area].tobytes()
 
     def _by_size(self, members: Indices) -> list[tuple[Indices, int]]:
         """Bucket areas by sample size, wherever padding would cost more than compiling."""
@@ -173,12 +167,11 @@ class Layout:
         room //= len(members) if coupled else 1
         keep = batch = next(size for size in (50, 25, 10, 5, 2, 1) if size <= max(room, 1))
         if self.varying:
-            room = (
-                8
-                * self.settings.sites_at_once
-                // (self.settings.num_chains * self._chain_sites(local))
+            lanes = (
+                self.settings.sites_at_once // self.settings.num_chains // self._chain_sites(local)
             )
-            keep, batch = DRAWS_PER_SEGMENT, 16 if room >= 16 else 2
+            keep = self.segments.length
+            batch = 16 if lanes >= 16 else keep + 3 if lanes >= 2 else 2
 
         # Whole-number shapes have a much faster gamma sampler.
         whole = 0
@@ -230,32 +223,52 @@ class Layout:
             * self.settings.dtype.itemsize
         )
 
-    def segment_memory(self, task: Task) -> float:
-        count = self.sites.design.units.count
-        each = (
-            count * self.settings.dtype.itemsize
-            if task.local is None
-            else 4 * reservoir_size(count)
-        )
-        return 2 * each * int(np.prod(self.segments.shape)) * self.varying
+    def segment_memory(self) -> float:
+        return 4 * self.unit_width * int(np.prod(self.segments.shape)) * self.varying
 
-    def shared_parts(self, task: Task) -> tuple[model.Pool, list[model.Segment]]:
-        """What all the tasks of a family have in common."""
-        sites, features, support = self.sites, None, None
-        values = np.pad(self.values, [(0, self.unit_width - len(self.values)), (0, 0)], "edge")
-        pool = model.Pool(
-            values, cell=padded(sites.of_unit, self.unit_width) if sites.merged else None
+    def all_segments(self) -> list[model.Segment]:
+        return (
+            self.segments.build(self.unit_width, self.site_width)
+            if self.varying
+            else [model.Segment()]
         )
-        if task.local is not None and not sites.merged:
-            features, support = (
-                sites.design.features(task.members[0]).T,
-                self.geometry.areas[task.members[0]].support,
+
+    def pool(self, task: Task) -> model.Pool:
+        """What all the tasks of a family have in common."""
+        values = np.pad(self.values, [(0, self.unit_width - len(self.values)), (0, 0)], "edge")
+        if self.sites.merged:
+            return model.Pool(values, cell=padded(self.sites.of_unit, self.unit_width))
+        if task.local is None:
+            return model.Pool(values)
+        return model.Pool(
+            values, padded(self.sites.design.features(task.members[0]).T, self.unit_width)
+        )
+
+    def _prior_shape(self, area: int, features: Floats) -> Floats:
+        """What multiplies the base on each site."""
+        geometry = self.geometry.areas[area]
+        live = True if geometry.support is None else geometry.support
+        if geometry.lean is None:
+            return live * np.full(
+                features.shape[1], 1.0 if self.varying else self.sites.prior.strength[area]
             )
-            pool = pool._replace(features=padded(features, self.unit_width))
-        if not self.varying:
-            return pool, [model.Segment()]
-        unit_width = self.unit_width if task.local is None else None
-        return pool, self.segments.build(self.site_width, unit_width, features, support)
+        exponent = geometry.lean @ features
+        return live * np.exp(np.clip(exponent - exponent.max(where=live, initial=-np.inf), -60, 0))
+
+    def _candidates(self, area: int, shape: Floats) -> tuple[Floats, Indices]:
+        """Return the weights and units that an area picks from: all, or an even sample of a large pool."""
+        count, base = (
+            2 ** math.ceil(math.log2(max(4 * self.picks, 2048))),
+            self.sites.prior.typical_base,
+        )
+        if len(shape) <= count:
+            return padded(shape, count), padded(np.arange(len(shape)), count)
+        cumulative, start = (
+            np.cumsum(shape * base),
+            np.random.default_rng([self.seed, 3, area]).random(),
+        )
+        chosen = np.searchsorted(cumulative, (np.arange(count) + start) / count * cumulative[-1])
+        return base.mean() / base[chosen], chosen
 
     def block(self, task: Task, pool: model.Pool, segments: list[model.Segment]) -> Block:
         links: list = [None] * len(task.members)
@@ -274,30 +287,34 @@ class Layout:
 
     def _area(self, area: int, task: Task, link: tuple[Floats, Floats] | None) -> model.Area:
         sites, design, geometry = self.sites, self.sites.design, self.geometry.areas[area]
-        rows, strength = design.units.rows(area), sites.prior.strength[area]
+        rows, features = (
+            design.units.rows(area),
+            design.features(area, sites.first_unit if sites.merged else slice(None)),
+        )
         index, local = design.units.unit[rows], sites.prior.local[rows]
         live = np.ones(len(sites.base), bool) if geometry.support is None else geometry.support
-        size = design.units.n[area] + design.unsampled[area]
+        size, shape = (
+            design.units.n[area] + design.unsampled[area],
+            self._prior_shape(area, features),
+        )
+        unit_shape = shape[sites.of_unit] if sites.merged else shape
         if task.local is None:
             counts = np.bincount(index, local, self.unit_width).astype(float)
-            units = model.Sites(
-                counts, padded(np.full(design.units.count, strength), self.unit_width)
-            )
+            units = model.Sites(counts, padded(unit_shape, self.unit_width))
             observed = np.bincount(index, minlength=self.unit_width) / size
         else:
+            weights, candidates = self._candidates(area, unit_shape)
             local = padded(local * live[sites.of_unit[index]], task.local)
             units = model.Sites(
-                local, strength, padded(index, task.local, index[0] if len(index) else 0)
+                local, weights, padded(index, task.local, candidates[weights.argmax()]), candidates
             )
             observed = padded(np.ones(len(index)), task.local) / size
 
         if task.local is None or sites.merged:
             chain = model.Sites(
-                *(padded(part * live, self.site_width) for part in (sites.local(area), strength))
+                *(padded(part, self.site_width) for part in (sites.local(area) * live, shape))
             )
-            packed = pack_area(
-                geometry, self.counts, chain, design.features(area, sites.first_unit), link
-            )
+            packed = pack_area(geometry, self.counts, chain, features, link)
         else:
             packed = pack_area(geometry, self.counts, units, None, link)
         if task.plan.sampler == "direct":
@@ -308,5 +325,6 @@ class Layout:
             units=units if sites.merged else None,
             observed=observed if np.isfinite(size) else None,
             unsampled=design.unsampled[area],
+            strength=sites.prior.strength[area],
             least_mass=self.least_mass[area] * (self.varying or np.isfinite(size)),
         )

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import jax
 import numpy as np
-from numpy.typing import NDArray
 
 from ..data.table import Floats
 from ..sampling.model import Segment
@@ -12,22 +11,7 @@ from ..sampling.packing import cast, padded
 from ..sampling.tuning import DRAWS_PER_CALL, Settings
 from .feasibility import Sites
 
-DRAWS_PER_SEGMENT = 10
 _SPARES = 32
-
-
-def reservoir_size(units: int) -> int:
-    """A power of two, large enough that resampling G adds little to the bootstrap's own noise."""
-    return int(np.clip(2 ** np.ceil(np.log2(2 * units)), 2**12, 2**17))
-
-
-def _systematic(cumulative: Floats, count: int, start: float) -> NDArray[np.int32]:
-    """Resample with evenly spaced points. Units are sorted by y, so its mean barely changes."""
-    below = np.floor(cumulative * (count / cumulative[-1]) + start).astype(np.intp)
-    below[cumulative == cumulative[-1]] = count
-    return np.repeat(
-        np.arange(len(below), dtype=np.int32), np.diff(np.minimum(below, count), prepend=0)
-    )
 
 
 @dataclass(frozen=True)
@@ -39,8 +23,13 @@ class Segments:
     seed: int
 
     @property
+    def length(self) -> int:
+        """Draws in a segment. With few areas the prior is much of the uncertainty, so it turns over faster."""
+        return 5 if len(self.sites.design.low) <= 100 else 10
+
+    @property
     def shape(self) -> tuple[int, int, int]:
-        return self.settings.calls, self.settings.num_chains, DRAWS_PER_CALL // DRAWS_PER_SEGMENT
+        return self.settings.calls, self.settings.num_chains, DRAWS_PER_CALL // self.length
 
     def masses(self) -> Floats:
         """Stratified draws from the mass's posterior, in random order."""
@@ -50,46 +39,34 @@ class Segments:
             (generator.permutation(count) + generator.random(count)) / count
         )
 
-    def build(
-        self,
-        width: int,
-        unit_width: int | None,
-        features: Floats | None,
-        support: NDArray[np.bool_] | None,
-    ) -> list[Segment]:
-        """Return the segments of each call.
-
-        ``unit_width`` is None if units are picked and not all drawn. A sparse chain needs its
-        ``features``, and the ``support`` that picks must keep to.
-        """
-        sites, drawn = self.sites, []
+    def build(self, unit_width: int, site_width: int) -> list[Segment]:
+        """Return the segments of each call."""
+        sites, shape = self.sites, self.shape[1:]
         by_cell = np.argsort(sites.of_unit, kind="stable")
-        for index, mass in enumerate(self.masses()):
+
+        def draw(index: int, mass: float) -> Segment:
             generator = np.random.default_rng([self.seed, 2, index])
             base = sites.prior.base(mass, generator)
-            segment = Segment()
-            if features is None:
-                segment = Segment(padded(np.bincount(sites.of_unit, base), width))
-            if unit_width is not None and sites.merged:
-                segment = segment._replace(unit_base=padded(base, unit_width))
-            elif unit_width is None:
-                cumulative = np.cumsum(base if support is None else base * support)
-                reservoir = _systematic(cumulative, reservoir_size(len(base)), generator.random())
-                segment = segment._replace(mass=cumulative[-1], reservoir=reservoir)
-                if features is not None:
-                    mean = np.bincount(reservoir, minlength=len(base)) @ features / len(reservoir)
-                    segment = segment._replace(mean=mean)
-                else:
-                    ends = np.cumsum(segment.base)[:, None]
-                    points = ends - segment.base[:, None] * generator.random((width, _SPARES))
-                    places = np.searchsorted(np.cumsum(base[by_cell]), points)
-                    segment = segment._replace(spares=by_cell[np.minimum(places, len(base) - 1)])
-            drawn.append(cast(segment, self.settings.dtype))
+            segment = Segment(mass, padded(base.astype(np.float32), unit_width))
+            if not sites.merged:
+                return segment
+            cell_base = padded(np.bincount(sites.of_unit, base), site_width)
+            points = np.cumsum(cell_base)[:, None] - cell_base[:, None] * generator.random(
+                (site_width, _SPARES)
+            )
+            places = np.minimum(np.searchsorted(np.cumsum(base[by_cell]), points), len(base) - 1)
+            return segment._replace(cell_base=cell_base, spares=by_cell[places])
 
-        def call(*leaves: Floats) -> Floats:
-            return jax.device_put(np.stack(leaves).reshape(*self.shape[1:], *leaves[0].shape))
+        def call(numbered: list[tuple[int, float]]) -> Segment:
+            drawn = jax.tree.map(
+                lambda *x: np.stack(x).reshape(*shape, *np.shape(x[0])),
+                *(draw(*s) for s in numbered),
+            )
+            # The largest array stays in single precision, which is ample for bootstrap weights.
+            return jax.device_put(
+                cast(drawn._replace(base=None), self.settings.dtype)._replace(base=drawn.base)
+            )
 
-        step = self.shape[1] * self.shape[2]
-        return [
-            jax.tree.map(call, *drawn[start : start + step]) for start in range(0, len(drawn), step)
-        ]
+        numbered, step = list(enumerate(self.masses())), shape[0] * shape[1]
+        with jax.enable_x64(self.settings.dtype == np.float64):
+            return [call(numbered[start : start + step]) for start in range(0, len(numbered), step)]

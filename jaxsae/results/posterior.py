@@ -41,6 +41,7 @@ class Posterior(Result):
     indicators: dict[str, "Posterior"] = field(default_factory=dict)
     settings: dict[str, Any] = field(default_factory=dict)
     units: pd.DataFrame | None = None
+    parameter_draws: dict[str, Floats] = field(default_factory=dict)
     _widening: Floats | float = 1.0
     _range: tuple[Any, Any] = (-np.inf, np.inf)
     _reweighting: Reweighting | None = None
@@ -92,7 +93,7 @@ class Posterior(Result):
                 return sd, self.estimate - half, self.estimate + half
             seed = self.settings.get("seed", 0)
             draws = intervals.weighted_dirichlet_draws(self.mean_weights, values, len(draws), seed)
-        sd = _sd(draws)
+        sd = _sd(draws) if kind == "wdp_simulated" else self.sd / self._factor
         ends = (intervals.highest_density if kind == "hpd" else intervals.equal_tailed)(
             draws, level
         )
@@ -198,7 +199,8 @@ class Posterior(Result):
         )
 
     def _variables(self) -> dict[str, Floats]:
-        return {"theta": self.draws} | {name: fit.draws for name, fit in self.indicators.items()}
+        others = {name: fit.draws for name, fit in self.indicators.items()}
+        return {"theta": self.draws} | others | self.parameter_draws
 
     def to_xarray(self) -> Any:
         """Return the draws as an ``xarray.Dataset`` that ArviZ reads; the areas' are ``theta``."""

@@ -144,12 +144,18 @@ def all_ok(count: int) -> NDArray[np.object_]:
 
 
 def flag(
-    status: NDArray[np.object_], areas: Areas, doubtful: NDArray[np.bool_], word: str, why: str
+    status: NDArray[np.object_],
+    areas: Areas,
+    doubtful: NDArray[np.bool_],
+    word: str,
+    why: str,
+    quiet: bool = False,
 ) -> None:
-    """Mark areas that are still ``"ok"``, and warn. ``why`` has a place for their names."""
+    """Mark areas that are still ``"ok"``, with a note and a warning. ``why`` holds {} for their names."""
     doubtful = doubtful & (status == "ok")
     if doubtful.any():
         status[doubtful] = word
         message = why.replace("{}", areas.named(doubtful))
         areas.table.note(message)
-        warn(message)
+        if not quiet:
+            warn(message)

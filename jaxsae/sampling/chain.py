@@ -10,7 +10,7 @@ from jax import Array, lax
 from . import random, tilt
 from .coupling import LAW_AXES, Coupled, couple
 from .hit_and_run import block_sweep, dense_step
-from .law import Law, law_of, spread_over_units
+from .law import Law, law_of, spread_over_units, with_fitted_rates
 from .model import Area, Effort, Plan, Pool, Segment, State
 from .newton import choose
 
@@ -72,6 +72,7 @@ def _own_round(
     """Return the last state of one area, its kept states, which moved, and the share abandoned."""
     score_key, tilt_key, walk_key = random.split(key, 3)
     if plan.varying:
+        law = with_fitted_rates(law, plan) if law.dense else law
         state = tilt.rescore(score_key, law, state, plan)
     steps = effort.lead + (0 if plan.walks else plan.keep * effort.thin)
     batches = -(-steps // plan.batch)

@@ -16,7 +16,7 @@ from .targets import draw_targets, log_target_density, within
 from .tilt import finish_tilt, tilted_moments
 
 # Every field of a law has an area axis, except the two that areas share.
-LAW_AXES: Any = Law(0, None, None, 0, 0, 0, 0, 0)  # type: ignore[arg-type]
+LAW_AXES: Any = Law(0, None, None, 0, 0, 0, 0, 0, 0)  # type: ignore[arg-type]
 
 
 class Coupled(NamedTuple):

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from . import random
 from .model import Area, Plan, Pool, Segment, Sites, State
-from .newton import combine, dot
+from .newton import combine, dot, solve
 
 
 class Law(NamedTuple):
@@ -18,6 +18,7 @@ class Law(NamedTuple):
     segment: Segment
     scale: Array  # multiplies the whole Dirichlet parameter
     alpha: Array
+    reservoir: Array | None  # units that the prior's picks come from, with equal chance
     total: Array
     moment: Array  # each row's sum under alpha
     pull: Array  # the density is multiplied by exp(pull @ means of the shared rows)
@@ -40,21 +41,38 @@ class Law(NamedTuple):
         return rates
 
 
-def _parameter(sites: Sites, base: Array | None) -> Array:
-    if sites.index is not None:
-        return sites.local
-    return sites.local + sites.prior * (1 if base is None else base)
+def _prior_part(sites: Sites, base: Array | None, mass: Array | None) -> Array:
+    if base is None:
+        return sites.prior
+    part = sites.prior * (base if sites.candidates is None else base[sites.candidates])
+    return part * (mass / part.sum())
+
+
+def _mass(area: Area, segment: Segment) -> Array | None:
+    return None if segment.mass is None else area.strength * segment.mass
+
+
+def _resample(candidates: Array, weights: Array) -> Array:
+    """Take evenly spaced points. Candidates are sorted by y, so its mean barely changes."""
+    count, cumulative = len(candidates), jnp.cumsum(weights)
+    ends = jnp.round(cumulative * (count / cumulative[-1])).astype(jnp.int32)
+    return candidates[jnp.cumsum(jnp.zeros(count, jnp.int32).at[ends].add(1, mode="drop"))]
 
 
 def law_of(area: Area, pool: Pool, segment: Segment) -> Law:
-    alpha = _parameter(area.sites, segment.base)
+    mass, alpha, reservoir = _mass(area, segment), area.sites.local, None
+    units = area.units or area.sites
+    if units.index is not None:
+        reservoir = _resample(units.candidates, _prior_part(units, segment.base, mass))
+    if area.sites.index is None:
+        base = segment.base if area.units is None else segment.cell_base
+        alpha += _prior_part(area.sites, base, mass)
     pull = jnp.zeros(0, alpha.dtype) if pool.pull is None else dot(pool.pull, area.loading)
-    law = Law(area, pool, segment, alpha.sum(), alpha, alpha.sum(), alpha, pull)
+    law = Law(area, pool, segment, alpha.sum(), alpha, reservoir, alpha.sum(), alpha, pull)
     total, moment = law.total, dot(law.rows(area.sites.index), alpha)
     if not law.dense:
-        mass = area.sites.prior * segment.mass
         total += mass
-        moment += mass * (dot(area.rows[:, :-1], segment.mean) + area.rows[:, -1])
+        moment += mass * law.rows(reservoir).mean(axis=1)
     # This gives the Dirichlet the covariance of a Polya urn run for ``unsampled`` units.
     scale = jnp.maximum(1 - (total + 1) / (area.unsampled + total), area.least_mass / total)
     return law._replace(
@@ -62,7 +80,22 @@ def law_of(area: Area, pool: Pool, segment: Segment) -> Law:
     )
 
 
-def _prior_jumps(key: Array, law: Law, sites: Sites, picks: int) -> tuple[Array, Array, Array]:
+def with_fitted_rates(law: Law, plan: Plan) -> Law:
+    """Refit a dense law's rates to this segment's prior, by a few damped Newton steps."""
+    z, area = law.area.rows[: plan.tilted], law.area
+
+    def step(_: Array, slope: Array) -> Array:
+        rates = 1 + combine(slope, z)
+        curvature = dot(z * (law.alpha / rates**2), z.T) + jnp.diag(area.bounds.idle)
+        change, _ = solve(curvature, dot(z, law.alpha / rates))
+        return slope + change * 0.8 / jnp.maximum(0.8, jnp.max(-combine(change, z) / rates))
+
+    slope = lax.fori_loop(0, 8, step, 0.9 * area.slope)
+    slope = jnp.where(jnp.isfinite(slope).all(), slope, area.slope)
+    return law._replace(area=area._replace(slope=slope, least_rate=area.least_rate / 1000))
+
+
+def _prior_jumps(key: Array, law: Law, picks: int) -> tuple[Array, Array, Array]:
     """Draw the leading jumps of the prior's gamma process, by Bondesson's series.
 
     Jumps are E exp(-T / mass) at the arrivals T of a Poisson process. Given the next arrival, the
@@ -70,9 +103,10 @@ def _prior_jumps(key: Array, law: Law, sites: Sites, picks: int) -> tuple[Array,
     Returns their logs, their units, and the depth in logs at which the series was cut.
     """
     arrival_key, key = random.split(key, 2)
-    reservoir, dtype = law.segment.reservoir, law.alpha.dtype
+    reservoir, dtype = law.reservoir, law.alpha.dtype
+    assert reservoir is not None
     arrival = jnp.exp(random.log_gamma(arrival_key, jnp.asarray(picks + 1, dtype)))
-    depth = arrival / (sites.prior * law.segment.mass * law.scale)
+    depth = arrival / (law.scale * _mass(law.area, law.segment))
     size, time = random.words(key, 0, (picks,))
     choice = random.words(key, 1, (picks,))[0] & np.uint32(len(reservoir) - 1)  # a power of two
     log_jumps = jnp.log(random.exponential(size)) - random.uniform(time) * depth
@@ -84,7 +118,7 @@ def draw_gammas(key: Array, law: Law, plan: Plan) -> tuple[Array, Array | None]:
     if law.dense:
         return random.log_gamma(key, law.alpha, plan.whole), None
     local_key, prior_key = random.split(key, 2)
-    log_jumps, picked, _ = _prior_jumps(prior_key, law, law.area.sites, plan.picks)
+    log_jumps, picked, _ = _prior_jumps(prior_key, law, plan.picks)
     log_local = random.log_gamma(local_key, law.alpha, plan.whole)
     return jnp.concatenate([log_local, log_jumps]), jnp.concatenate([law.area.sites.index, picked])
 
@@ -95,17 +129,17 @@ def spread_over_units(key: Array, law: Law, state: State, plan: Plan) -> tuple[A
     if sites is None:
         return state.weights, state.units
     local_key, prior_key, spare_key = random.split(key, 3)
-    alpha = _parameter(sites, law.segment.unit_base) * law.scale
-    log_gammas, units, cell = (
-        random.log_gamma(local_key, alpha, plan.whole_units),
-        None,
-        law.pool.cell,
-    )
+    alpha, mass = sites.local, _mass(law.area, law.segment)
+    if sites.index is None:
+        alpha += _prior_part(sites, law.segment.base, mass)
+    log_gammas = random.log_gamma(local_key, alpha * law.scale, plan.whole_units)
+    units, cell = None, law.pool.cell
     if sites.index is not None:
-        log_jumps, picked, depth = _prior_jumps(prior_key, law, sites, plan.picks)
+        log_jumps, picked, depth = _prior_jumps(prior_key, law, plan.picks)
         # Each cell's next jump below the cut, so that no cell is left without a unit.
         size, wait = random.words(spare_key, 0, (cells,))
-        waited = random.exponential(wait) / (sites.prior * law.segment.base * law.scale)
+        cell_mass = _prior_part(law.area.sites, law.segment.cell_base, mass) * law.scale
+        waited = random.exponential(wait) / cell_mass
         log_spares = jnp.log(random.exponential(size)) - depth - waited
         choice = random.words(spare_key, 1, (cells,))[0] % law.segment.spares.shape[1]
         log_gammas = jnp.concatenate([log_gammas, log_jumps, log_spares])

@@ -17,11 +17,16 @@ Leaf = Any
 
 
 class Sites(NamedTuple):
-    """The Dirichlet parameter of one area: ``local + prior * base`` when dense."""
+    """One area's Dirichlet parameter: ``local``, plus a prior part.
+
+    Under a fixed prior, that part is ``prior``. Under a varying one, the area's mass is spread in
+    proportion to ``prior`` times the segment's base.
+    """
 
     local: Leaf
-    prior: Leaf  # when sparse, one number that multiplies the mass
+    prior: Leaf  # for each dense site, or for each candidate
     index: Leaf = None  # sparse only: the pooled unit behind each entry of ``local``
+    candidates: Leaf = None  # sparse only: the units that picks come from, a power of two of them
 
 
 class Bounds(NamedTuple):
@@ -44,6 +49,7 @@ class Area(NamedTuple):
     observed: Leaf  # the share of a finite population that each unit is known to make up
     unsampled: Leaf  # how many units a draw stands for; infinite without that correction
     least_mass: Leaf
+    strength: Leaf = 1.0  # multiplies each segment's mass
     fixed: Leaf = None  # the weights, if the constraints leave no choice
 
 
@@ -61,11 +67,9 @@ class Pool(NamedTuple):
 class Segment(NamedTuple):
     """The prior during one stretch of a chain. With a fixed prior every field is absent."""
 
-    base: Leaf = None  # the prior's mass on each dense site
-    unit_base: Leaf = None  # and on each unit, when the sites are cells
     mass: Leaf = None
-    reservoir: Leaf = None  # units to pick from with equal chance
-    mean: Leaf = None  # their mean features
+    base: Leaf = None  # on each unit
+    cell_base: Leaf = None
     spares: Leaf = None  # (cells, some): units of each cell, since the picks may miss one
 
 
@@ -88,7 +92,7 @@ class Plan:
     whole: int = 0  # see ``random.log_gamma``
     whole_units: int = 0
     mean_weights: bool = False
-    max_newton_steps: int = 100
+    max_newton_steps: int = 40
     statistic: Callable[[Array, Array], Array] = weighted_means
 
     @property

@@ -70,9 +70,11 @@ def stack(areas: Sequence[Area]) -> Area:
 
 
 def cast(tree: Any, dtype: DTypeLike) -> Any:
-    """Give every real leaf the working precision, and every whole one 32 bits."""
+    """Give every real leaf the working precision, and every whole one 32 bits. JAX arrays pass."""
 
     def convert(leaf: Any) -> Any:
+        if isinstance(leaf, jax.Array):
+            return leaf
         leaf = np.asarray(leaf)
         return leaf.astype(np.int32 if leaf.dtype.kind in "iu" else dtype, copy=False)
 

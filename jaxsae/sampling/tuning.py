@@ -17,7 +17,8 @@ from .model import Area, Effort, Plan, Pool, Segment
 from .packing import cast
 
 DRAWS_PER_CALL = 50
-_WORK_LIMIT = 1.5e8  # site updates that an area may take before its effort stops growing
+STALE_LIMIT = 0.5  # of segments that may begin on the last one's state
+_WORK_LIMIT = 6e7  # site updates that an area may take before its effort stops growing
 
 
 @dataclass(frozen=True)
@@ -93,14 +94,22 @@ class _Run:
         """Steps before a segment's first draw, so that few start on an inherited state."""
         if not self.plan.varying:
             return 0
-        return 32 if self.plan.walks else math.ceil((3 if self.coupled else 2) * self.time) + 1
+        if self.plan.walks:
+            return 32
+        if self.coupled:  # the joint chain starts afresh in each segment
+            return math.ceil(3 * self.time) + 1
+        return math.ceil(min(2 * self.time, max(12, self.time / 2)))
 
     def set_time(self, steps: float) -> None:
-        """Space the draws for a chain that holds still for this many steps."""
-        self.time = min(steps, 2 * self.limit)
-        self.thin = self.settings.thin or min(math.ceil(steps / 1.8), self.limit // self.inner)
-        dense = self.area.sites.index is None
-        if steps > 30 and self.settings.may_mix and dense and self.plan.sampler == "tilt":
+        """Space the draws for a chain that holds still for this many steps.
+
+        Cheap chains aim at an ESS of half the draws, and costly ones at a quarter.
+        """
+        self.time = min(steps, 4 * self.limit)
+        wanted = math.ceil(min(steps / 1.8, max(3, steps / 3.5)))
+        self.thin = self.settings.thin or max(min(wanted, self.limit // self.inner), 1)
+        # The learnt prior's shapes are tiny, and there hit-and-run hardly moves.
+        if steps > 30 and self.settings.may_mix and not self.plan.varying:
             self.plan = replace(self.plan, sampler="mixed")
 
     def warm_up(self) -> None:
@@ -121,7 +130,7 @@ class _Run:
                 self.inner = min(math.ceil(self.inner * held.max() / held.min() / 1.6), 16)
                 held = held.min(keepdims=True)
             self.set_time(before * math.sqrt(held.max() ** 2 - (before > 1) * 0.9))
-            if held.max() < 4 or self.thin <= before:
+            if held.max() < 7 or self.thin <= before:
                 break
 
     def _walk_effort(self, steps: int) -> tuple[int, int]:
@@ -178,7 +187,10 @@ class _Run:
         count = self.settings.num_chains * self.settings.num_samples
         held = count / draws.fresh.min()
         steps = self.thin * self.inner
-        settled = held < (8 if self.plan.walks else 4) and draws.stale.max() < 0.05
+        settled = (
+            held < (8 if self.plan.walks else 5.5 if steps > 2 else 3.3)
+            and draws.stale.max() < STALE_LIMIT
+        )
         if settled or self.settings.thin or steps > self.limit / 1.5:
             return False
         if self.plan.walks:

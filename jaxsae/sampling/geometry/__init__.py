@@ -1,6 +1,6 @@
 """The shape of the constraint set, settled once on the host before any sampling."""
 
-from .area import AreaGeometry, Constraints, prove_interior, reduce_area
+from .area import AreaGeometry, Constraints, leaned, prove_interior, reduce_area
 from .shared import SharedConstraints, SharedGeometry, prove_shared, reduce_shared
 
 __all__ = [
@@ -8,6 +8,7 @@ __all__ = [
     "Constraints",
     "SharedConstraints",
     "SharedGeometry",
+    "leaned",
     "prove_interior",
     "prove_shared",
     "reduce_area",

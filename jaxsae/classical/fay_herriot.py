@@ -1,0 +1,234 @@
+"""The Fay-Herriot estimator and its mean squared errors. Equation numbers are Rao's."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.models import AreaData, read_area_data
+from ..data.table import Floats
+from ..errors import InputError, require_choice
+from ..results.model import ModelResult, cooks_distance
+from ..results.result import all_ok, flag
+from .area_level import METHODS, ZERO_NOTE, AreaModel, Regression
+from .jackknife import jackknife
+from .search import batches
+from .spatial import spatial_fay_herriot
+from .transforms import TRANSFORMS
+
+_MSES = ("analytic", "area_specific_1", "area_specific_2", "design", "jackknife")
+
+
+@dataclass(frozen=True)
+class _Fit:
+    """A fitted model, divided through by the scale factors. Unseen areas have ``used`` 0."""
+
+    model: AreaModel
+    method: str
+
+    @cached_property
+    def sigma2(self) -> Floats:
+        return self.model.estimate(self.method)
+
+    @cached_property
+    def regression(self) -> Regression:
+        return self.model.at(self.sigma2)
+
+    def predict(self, sigma2: Floats, beta: Floats) -> tuple[Floats, Floats]:
+        """The best predictor and its MSE, g1, if the parameters were these."""
+        model, sigma2 = self.model, sigma2[..., None]
+        gamma = model.used * sigma2 / (sigma2 + model.psi)
+        return gamma * model.y + (1 - gamma) * (beta @ model.x.T), (1 - gamma) * sigma2
+
+    @cached_property
+    def deletions(self) -> tuple[Floats, Floats]:
+        """sigma2_v and beta without each area that has data."""
+        model, seen = self.model, np.flatnonzero(self.model.used)
+        alone = model.leverage(model.regress(model.used))[seen] > 1 - 1e-9
+        if alone.any() or len(seen) < model.x.shape[1] + 2:
+            raise InputError(
+                "Without one of its areas the model cannot be fitted. Use fewer covariates."
+            )
+        sigma2, beta = np.empty(len(seen)), np.empty((len(seen), model.x.shape[1]))
+        for run in batches(len(seen), model.x.size):
+            batch = model.without(seen[run])
+            sigma2[run] = batch.estimate(self.method)
+            beta[run] = batch.at(sigma2[run]).beta
+        return sigma2, beta
+
+    def analytic_mse(self, kind: str, freedom: Floats | None) -> Floats:
+        model, fit, sigma2 = self.model, self.regression, self.sigma2
+        variance, bias = model.accuracy(fit, self.method)
+        shrink = 1 - sigma2 * fit.weights
+        g3 = shrink**2 * fit.weights * variance
+        specific = g3 * fit.weights * fit.residuals**2  # (3.8)
+        extra = {
+            "analytic": 2 * g3,
+            "area_specific_1": g3 + specific,
+            "area_specific_2": 2 * specific,
+        }
+        if freedom is not None:  # Rivest and Vandal's term, for variances that are estimates
+            extra[kind] += 4 * np.nan_to_num(model.psi**2 / freedom) * sigma2**2 * fit.weights**3
+        rest = shrink * sigma2 + shrink**2 * model.leverage(fit) + extra[kind]
+        # The bias term can outweigh the rest when sigma2_v is near 0; then it is left out.
+        return np.where(rest > bias * shrink**2, rest - bias * shrink**2, rest)
+
+    def design_mse(self) -> Floats:
+        """Rivest and Belmonte's unbiased estimate given the areas' true means, by Stein's lemma."""
+        model, fit = self.model, self.regression
+        pull = fit.weights * fit.residuals
+        again = fit.weights * (
+            pull - model.x @ (fit.covariance @ (model.x.T @ (fit.weights * pull)))
+        )
+        slope = again * model.sigma2_slopes(float(self.sigma2), self.method)
+        slope -= fit.weights * (1 - fit.weights * model.leverage(fit))
+        return np.where(model.used > 0, model.psi + model.psi**2 * (2 * slope + pull**2), np.nan)
+
+    def jackknife_mse(self) -> Floats:
+        sigma2, beta = self.deletions
+        runs = batches(len(sigma2), len(self.model.y))
+        refits = (self.predict(sigma2[run], beta[run]) for run in runs)
+        return jackknife(*self.predict(self.sigma2, self.regression.beta), refits)
+
+
+def _working_scale(
+    data: AreaData, variance: Any, transform: str | None, n: Any, deff: Any
+) -> tuple[Floats, Floats]:
+    """Return the direct estimates and their variances on the scale of the model."""
+    if transform == "arcsine" and variance is None and n is not None:
+        variances = data.sampling(deff, "design effect") / (4 * data.sampling(n, "sample size"))
+    elif variance is None:
+        raise InputError("Pass variance=, the column of sampling variances.")
+    else:
+        variances = data.sampling(variance, "sampling variance")
+    if transform is None:
+        return data.y, variances
+    scale = TRANSFORMS[transform]
+    fault = f"The {transform} scale needs estimates that are {scale.domain}, which they are not"
+    data.areas.refuse(data.seen & ~scale.allows(data.y), fault, "Fit without the transform.")
+    if variance is not None:
+        edge = (data.y == 0) | ((data.y == 1) & (transform == "arcsine"))
+        data.areas.refuse(
+            edge, "The proportion is 0 or 1", "Pass n= and deff= in place of variance=."
+        )
+        variances = scale.variance(data.y, variances)
+    return scale.forward(data.y), variances
+
+
+def fay_herriot(
+    formula: str,
+    data: Any,
+    area: str | None = None,
+    variance: str | float | None = None,
+    method: str = "reml",
+    *,
+    mse: str = "analytic",
+    n: str | None = None,
+    deff: str | float = 1.0,
+    variance_df: str | float | None = None,
+    effect_scale: str | None = None,
+    transform: str | None = None,
+    proximity: Any = None,
+    size: str | None = None,
+) -> ModelResult:
+    """Fit the area-level model, and return its EBLUP for every row of ``data``.
+
+    Args:
+        formula: Such as ``"y ~ x1 + x2"``. An area whose y is missing gets the synthetic estimate.
+        data: A row for each area.
+        area: The column of labels. By default rows count from 1.
+        variance: The column of sampling variances of y, on y's own scale.
+        method: ``"reml"``, ``"ml"``, ``"fh"`` (Fay-Herriot moments) or ``"pr"`` (Prasad-Rao).
+        mse: ``"analytic"`` (3.7), ``"area_specific_1"`` (3.9), ``"area_specific_2"`` (3.10),
+            ``"jackknife"`` (4.4), or ``"design"`` (Rivest and Belmonte), which can be negative.
+        n: The column of sample sizes. With ``deff``, it can replace ``variance`` for ``"arcsine"``.
+        variance_df: The degrees of freedom of estimated variances, for the Rivest-Vandal term.
+        effect_scale: A column of known factors on the area effects.
+        transform: ``"log"`` or ``"arcsine"``. Results come back on y's scale, corrected for bias.
+        proximity: For SAR(1) area effects, a square matrix in the order of the rows, or a table
+            with columns ``from``, ``to`` and ``weight``.
+        size: The column of population sizes, for ``benchmark``.
+    """
+    require_choice("method", method, METHODS)
+    require_choice("mse", mse, _MSES)
+    require_choice("transform", transform, (None, *TRANSFORMS))
+    if variance_df is not None and mse in ("design", "jackknife"):
+        raise InputError(f"variance_df adds a term to the analytic MSEs, and not to mse={mse!r}.")
+    given = read_area_data(formula, data, area, size)
+    y, psi = _working_scale(given, variance, transform, n, deff)
+    if proximity is not None:
+        if (
+            method not in ("reml", "ml")
+            or mse != "analytic"
+            or not variance_df is effect_scale is None
+        ):
+            raise InputError(
+                "With proximity=, use method 'reml' or 'ml', the analytic MSE, and no other options."
+            )
+        result, posterior_variance = spatial_fay_herriot(given, y, psi, proximity, method)
+    else:
+        scale = np.ones(len(y)) if effect_scale is None else given.areas.positive(effect_scale)
+        freedom = None if variance_df is None else given.sampling(variance_df, "degrees of freedom")
+        result, posterior_variance = _independent(given, y, psi, scale, method, mse, freedom)
+    result = replace(result, n=given.sample_sizes(n))
+    if transform is None:
+        return result
+    back, centre, sd = TRANSFORMS[transform], result.estimate, result.sd
+    # The mean given the data undoes the bias; the wider MSE gives the error.
+    estimate = back.moments(centre, posterior_variance)[0]
+    error = np.sqrt(back.moments(centre, sd**2)[1])
+    return replace(result, estimate=estimate, sd=error, _limit=lambda z: back.back(centre + z * sd))
+
+
+def _independent(
+    given: AreaData,
+    y: Floats,
+    psi: Floats,
+    scale: Floats,
+    method: str,
+    mse: str,
+    freedom: Floats | None,
+) -> tuple[ModelResult, Floats]:
+    seen, covariates = given.seen, given.covariates
+    # Dividing by the scale factors gives the plain model; the unit keeps tiny variances in range.
+    unit = np.sqrt(np.median((psi / scale**2)[seen]))
+    scaled, filler = scale * unit, np.where(seen, 0, 1)
+    model = AreaModel(
+        covariates.x / scale[:, None],
+        np.nan_to_num(y / scaled),
+        np.nan_to_num(psi / scaled**2) + filler,
+        seen * 1.0,
+    )
+    fit = _Fit(model, method)
+    regression = fit.regression
+    estimate, g1 = fit.predict(fit.sigma2, regression.beta)
+    special = {"design": fit.design_mse, "jackknife": fit.jackknife_mse}
+    errors = special[mse]() if mse in special else fit.analytic_mse(mse, freedom)
+
+    status, notes = all_ok(len(y)), given.areas.table.notes
+    why = "The design-based MSE is negative or undefined in {}, so there is no sd there."
+    flag(status, given.areas, ~(errors >= 0), "no MSE", why, quiet=True)
+    if fit.sigma2 == 0:
+        notes.append(ZERO_NOTE)
+    params = covariates.params(regression.beta * unit, sigma2_v=fit.sigma2 * unit**2)
+
+    def deletions() -> tuple[Floats, Floats]:
+        sigma2, beta = fit.deletions
+        table, distance = np.tile(params.to_numpy(), (len(y), 1)), np.zeros(len(y))
+        table[seen] = np.column_stack([sigma2 * unit**2, beta @ covariates.basis.T * unit])
+        distance[seen] = cooks_distance(regression.beta, beta, regression.covariance)
+        return table, distance
+
+    standardised = np.where(seen, regression.residuals * np.sqrt(regression.weights), np.nan)
+    columns = {"gamma": fit.sigma2 * regression.weights, "direct": given.y}
+    return ModelResult(
+        method=f"Fay-Herriot ({method.upper()})", _areas=given.areas, n=given.sample_sizes(None),
+        estimate=estimate * scaled, sd=np.sqrt(np.where(errors >= 0, errors, np.nan)) * scaled,
+        status=status, params=params, notes=notes, _observations=int(seen.sum()),
+        _columns=columns | ({"mse": errors * scaled**2} if mse == "design" else {}),
+        standard_errors=covariates.errors(regression.covariance) * unit,
+        log_likelihood=float(model.log_likelihood(fit.sigma2) - np.log(scaled[seen]).sum()),
+        residuals=pd.Series(standardised, given.areas.labels), _deletions=deletions,
+    ), g1 * scaled**2  # fmt: skip

@@ -1,0 +1,206 @@
+"""Estimators that borrow strength through a regression, with no model for the area effects."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..data.formula import Formula
+from ..data.models import UnitData, read_area_data, read_unit_data
+from ..data.survey import finite_number
+from ..data.table import Floats, Table
+from ..errors import InputError, require_choice
+from ..results.result import Result, all_ok, flag
+
+
+class _Pooled(NamedTuple):
+    """One weighted regression over all areas, seen from each."""
+
+    data: UnitData
+    weights: Floats  # summing to 1 in each area
+    beta: Floats
+    means: Floats
+    synthetic: Floats
+    residuals: Floats
+    left: Floats  # one less the sampling fraction
+
+    def result(self, method: str, estimate: Floats, mse: Floats, **columns: Floats) -> Result:
+        survey = self.data.survey
+        status = all_ok(len(estimate))
+        for where, word in (
+            (np.isnan(mse), "too few units for a variance"),
+            (np.isnan(estimate), "too few units"),
+        ):
+            status[where] = word
+        if (status != "ok").any():
+            survey.sample.note(
+                f"There are too few units for a full result in {survey.areas.named(status != 'ok')}."
+            )
+        return Result(
+            method=method, _areas=survey.areas, n=survey.n, estimate=estimate, sd=np.sqrt(mse),
+            status=status, params=self.data.covariates.params(self.beta), notes=survey.notes,
+            _columns=columns,
+        )  # fmt: skip
+
+
+def _pooled(
+    formula: str, sample: Any, area: str, areas: Any, means: Any, **options: Any
+) -> _Pooled:
+    data = read_unit_data(formula, sample, area, areas, **options)
+    survey, x = data.survey, data.covariates.x
+    w = np.ones(len(x)) if survey.weights is None else survey.weights
+    beta = np.linalg.solve((x.T * w) @ x, (x.T * w) @ data.y)
+    known = data.population_means(means)
+    left = np.ones(len(known)) if survey.areas.sizes is None else 1 - survey.n / survey.areas.sizes
+    return _Pooled(
+        data, w / survey.totals(w)[survey.codes], beta, known, known @ beta, data.y - x @ beta, left
+    )
+
+
+def survey_regression(
+    formula: str, sample: Any, area: str, areas: Any, *, size: str | None = None,
+    weights: str | None = None, means: dict[str, object] | None = None, slopes: str = "pooled",
+    missing: str = "error",
+) -> Result:  # fmt: skip
+    """Adjust each area's sample mean for the gap between its sample and population covariates.
+
+    ``areas`` holds the population mean of each model column, under its name or as ``means`` says.
+    For a polynomial, write ``y ~ x + I(x**2)`` and give the mean of both columns.
+    ``slopes="area"`` fits each area's own regression, as the thesis does.
+    """
+    require_choice("slopes", slopes, ("pooled", "area"))
+    fit = _pooled(formula, sample, area, areas, means, size=size, weights=weights, missing=missing)
+    survey, x, w = fit.data.survey, fit.data.covariates.x, fit.weights
+    if slopes == "pooled":
+        used, shift = 1, np.where(survey.n > 0, survey.totals(w * fit.residuals), np.nan)
+        residuals = fit.residuals - shift[survey.codes]
+    else:
+        used = x.shape[1]
+        products = np.stack([survey.totals(x * (w * column)[:, None]) for column in x.T], axis=1)
+        singular = np.linalg.matrix_rank(products, hermitian=True, rtol=1e-13) < used
+        products[singular] = np.eye(used)
+        change = np.linalg.solve(
+            products, survey.totals(x * (w * fit.residuals)[:, None])[..., None]
+        )[..., 0]
+        shift = np.where(singular, np.nan, np.sum(fit.means * change, axis=1))
+        residuals = fit.residuals - np.sum(x * change[survey.codes], axis=1)
+    freedom = np.where((survey.n > used) & ~np.isnan(shift), survey.n - used, np.nan)
+    variance = fit.left * survey.totals((w * residuals) ** 2) * survey.n / freedom
+    return fit.result(
+        "survey regression", fit.synthetic + shift, np.where(fit.left == 0, 0, variance)
+    )
+
+
+def _errors(fit: _Pooled) -> tuple[Floats, Floats, float]:
+    """Return the direct means, their smoothed variances, and the synthetic estimates' mean MSE."""
+    survey, w, y = fit.data.survey, fit.weights, fit.data.y
+    seen, squares = survey.n > 0, survey.totals(w**2)
+    if seen.sum() < 2 or survey.n.max() < 2:
+        raise InputError("This needs two sampled areas, and one with two units or more.")
+
+    def variances(values: Floats) -> tuple[Floats, Floats]:
+        means = survey.totals(w * values)
+        spread = (
+            survey.totals(w * (values - means[survey.codes]) ** 2)
+            @ survey.n
+            / ((1 - squares) @ survey.n)
+        )
+        return means, fit.left * spread * squares
+
+    direct, variance = variances(y)
+    # An area's mean residual estimates the synthetic error, with less noise than its direct mean.
+    gaps, noise = variances(fit.residuals)
+    spread = np.mean(gaps[seen] ** 2 - noise[seen])
+    # A moment estimate can fall to 0. The error of the regression itself is always there.
+    x = fit.data.covariates.x
+    scaled = x * (1 if survey.weights is None else survey.weights[:, None])
+    influence = np.linalg.solve(scaled.T @ x, (scaled * fit.residuals[:, None]).T)
+    least = np.mean(np.sum(fit.means @ (influence @ influence.T) * fit.means, axis=1))
+    if spread < least:
+        survey.sample.note(
+            "The areas differ from the regression by no more than sampling error, so the MSE counts only the regression's error."
+        )
+    return np.where(seen, direct, np.nan), np.where(seen, variance, np.inf), max(spread, least)
+
+
+def synthetic(
+    formula: str, sample: Any, area: str, areas: Any, *, size: str | None = None,
+    weights: str | None = None, means: dict[str, object] | None = None, missing: str = "error",
+) -> Result:  # fmt: skip
+    """Predict each area from the pooled regression alone (2.1). The MSE is an average over areas."""
+    fit = _pooled(formula, sample, area, areas, means, size=size, weights=weights, missing=missing)
+    return fit.result("synthetic", fit.synthetic, np.full(len(fit.means), _errors(fit)[2]))
+
+
+def composite(
+    formula: str, sample: Any, area: str, areas: Any, *, size: str | None = None,
+    weights: str | None = None, means: dict[str, object] | None = None, gamma: float | None = None,
+    missing: str = "error",
+) -> Result:  # fmt: skip
+    """Average the direct and synthetic estimates (2.2), giving the direct one the weight ``gamma``.
+
+    By default each area gets the weight that makes its estimated MSE least.
+    """
+    fit = _pooled(formula, sample, area, areas, means, size=size, weights=weights, missing=missing)
+    direct, variance, error = _errors(fit)
+    seen = ~np.isnan(direct)
+    if gamma is None:
+        share = np.divide(error, error + variance, out=seen * 1.0, where=error + variance > 0)
+    else:
+        share = seen * finite_number("gamma", gamma, -1e-300, 1 + 1e-15)
+    estimate = fit.synthetic + share * np.nan_to_num(direct - fit.synthetic)
+    mse = share**2 * np.where(seen, variance, 0) + (1 - share) ** 2 * error
+    return fit.result("composite", estimate, mse, gamma=share)
+
+
+def james_stein(
+    formula: str,
+    data: Any,
+    area: str | None = None,
+    *,
+    variance: str | float,
+    size: str | None = None,
+) -> Result:
+    """Shrink direct estimates toward a regression, all by one factor.
+
+    It assumes that the sampling variances are about equal; if they are not, use ``fay_herriot``.
+    The MSE is Morris's (1983).
+    """
+    given = read_area_data(formula, data, area, size)
+    seen, x = given.seen, given.covariates.x
+    variances = given.sampling(variance, "sampling variance")[seen]
+    psi, freedom = variances.mean(), int(seen.sum()) - x.shape[1]
+    if freedom < 3:
+        raise InputError("The James-Stein estimator needs three more areas than coefficients.")
+    beta = x[seen].T @ given.y[seen]
+    residuals, leverage = np.nan_to_num(given.y - x @ beta), np.sum(x**2, axis=1)
+    shrink = psi * (freedom - 2) / max(residuals @ residuals, psi * freedom)
+    mse = psi * (1 - shrink * (1 - leverage)) + 2 * (shrink * residuals) ** 2 / (freedom - 2)
+    mse = np.where(seen, mse, psi * ((1 + leverage) / shrink - 1))
+    status, unequal = all_ok(len(x)), np.zeros(len(x), bool)
+    unequal[seen] = np.abs(np.log(variances / psi)) > np.log(3)
+    why = "The sampling variance in {} is far from the mean that this estimator assumes. Use fay_herriot."
+    flag(status, given.areas, unequal, "unequal variance", why, quiet=True)
+    return Result(
+        method="James-Stein", _areas=given.areas, n=given.sample_sizes(None),
+        estimate=x @ beta + (1 - shrink) * residuals, sd=np.sqrt(mse), status=status,
+        params=given.covariates.params(beta, gamma=1 - shrink), notes=given.areas.table.notes,
+    )  # fmt: skip
+
+
+def smooth_variances(formula: str, data: Any) -> pd.Series:
+    """Fit a generalised variance function, such as ``"variance ~ log(n)"``, on the log scale.
+
+    Variances that are missing or zero are left out of the fit, and get a value from it like the
+    rest. The smoothed variances have the same mean as those that were fitted.
+    """
+
+    parsed, table = Formula.parse(formula), Table(data, "data")
+    variances, design = table.numbers(parsed.response), parsed.matrix(table)
+    table.refuse(variances < 0, parsed.response, "negative", "Give variances.")
+    # What is only rounding error, as from a constant sample, counts as zero.
+    used = variances > 1e-20 * np.nanmax(variances, initial=0)
+    x = design.values @ design.basis(used, "areas")
+    fitted = np.exp(x @ (x[used].T @ np.log(variances[used])))
+    smoothed = fitted * variances[used].mean() / fitted[used].mean()
+    return pd.Series(smoothed, table.frame.index, name=parsed.response)

@@ -1,0 +1,22 @@
+"""Jiang, Lahiri and Wan's (2002) jackknife MSE, equation 4.4 in Rao."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from ..data.table import Floats
+
+
+def jackknife(estimate: Floats, g1: Floats, refits: Iterable[Any]) -> Floats:
+    """``refits`` yields batches of the estimates and g1, each row with one area left out of the fit.
+
+    Where the correction of g1 would make it negative, g1 is left as it is.
+    """
+    bias, spread, count = 0 * g1, 0 * g1, 0
+    for estimates, g1s in refits:
+        bias += np.sum(g1s - g1, axis=0)
+        spread += np.sum((estimates - estimate) ** 2, axis=0)
+        count += len(estimates)
+    share = 1 - 1 / count
+    return np.where(g1 > share * bias, g1 - share * bias, g1) + share * spread

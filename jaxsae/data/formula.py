@@ -1,0 +1,192 @@
+"""Model formulas, by way of formulaic."""
+
+import ast
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, listing
+from .labels import factorize, label_key
+from .table import Floats, Table
+
+_FUNCTIONS = {
+    "log": np.log,
+    "log1p": np.log1p,
+    "log10": np.log10,
+    "exp": np.exp,
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+}
+_CATEGORICAL = ("C", "factor")
+_ARITHMETIC = (ast.Expression, ast.BinOp, ast.UnaryOp, ast.operator, ast.unaryop, ast.Load)
+
+
+def _check_expression(code: str, columns: set[str]) -> None:
+    """Allow only arithmetic on columns, so that a formula from a file cannot run other code."""
+    allowed = (
+        f"A formula may use columns, numbers, arithmetic and {listing([*_FUNCTIONS, 'C', 'I'], 9)}."
+    )
+    try:
+        nodes = list(ast.walk(ast.parse(code.strip(), mode="eval")))
+    except SyntaxError:
+        raise InputError(f"{code!r} cannot be read. {allowed}") from None
+    called = {node.func for node in nodes if isinstance(node, ast.Call)}
+    for node in nodes:
+        if node in called or (isinstance(node, ast.Call) and not node.keywords):
+            function = node.func if isinstance(node, ast.Call) and node not in called else node
+            fine = isinstance(function, ast.Name) and function.id in (
+                *_FUNCTIONS,
+                *_CATEGORICAL,
+                "I",
+            )
+        elif isinstance(node, ast.Constant):
+            fine = type(node.value) in (int, float)
+        elif isinstance(node, ast.BinOp):  # a power of two constants could take for ever
+            fine = any(isinstance(part, ast.Name) for part in ast.walk(node)) or not isinstance(
+                node.op, ast.Pow | ast.LShift
+            )
+        else:
+            fine = isinstance(node, _ARITHMETIC) or (
+                isinstance(node, ast.Name) and node.id in columns
+            )
+        if not fine:
+            raise InputError(f"The formula cannot use that kind of expression. {allowed}")
+
+
+@dataclass(frozen=True)
+class Formula:
+    """A checked formula, whose columns go by plain aliases so that any name works."""
+
+    response: str
+    terms: Any
+    columns: dict[str, str]  # alias to name
+
+    @classmethod
+    def parse(cls, text: object) -> "Formula":
+        from formulaic import Formula as Parsed
+        from formulaic.errors import FormulaicError
+
+        if not isinstance(text, str) or text.count("~") != 1:
+            raise InputError(f"The formula must look like 'y ~ x1 + x2', not {text!r}.")
+        aliases: dict[str, str] = {}
+
+        def alias(found: re.Match[str]) -> str:
+            return aliases.setdefault(found[1] or found[0], f"v{len(aliases)}_")
+
+        left, right = text.split("~")
+        response = left.strip().strip("`")
+        right = re.sub(r"`([^`]+)`|(?<![\w.])[^\W\d][\w.]*(?![\w.]|\s*\()", alias, right)
+        try:
+            terms = Parsed(right)
+            factors = [factor for term in terms for factor in term.factors]  # type: ignore[attr-defined]
+        except (FormulaicError, SyntaxError, AttributeError, TypeError, ValueError):
+            raise InputError(
+                f"The formula {text!r} cannot be read. Write it as 'y ~ x1 + x2'."
+            ) from None
+        for factor in factors:
+            _check_expression(factor.expr, set(aliases.values()))
+        return cls(response, terms, {short: name for name, short in aliases.items()})
+
+    def _is_label(self, table: Table, alias: str) -> bool:
+        """Text is categorical, unless most of it reads as numbers: then the rest is a fault."""
+        column = table.column(self.columns[alias])
+        if re.search(rf"\b(C|factor)\({alias}\)", str(self.terms)) or column.dtype == "category":
+            return True
+        try:
+            table.numbers(self.columns[alias])
+        except InputError:
+            return pd.to_numeric(column, errors="coerce").notna().mean() < 0.5
+        return False
+
+    def variables(self, table: Table) -> tuple[list[str], list[str]]:
+        """Return the numeric columns and the categorical ones."""
+        labels = [name for alias, name in self.columns.items() if self._is_label(table, alias)]
+        return [name for name in self.columns.values() if name not in labels], labels
+
+    def _named(self, text: str) -> str:
+        return re.sub(r"\bv\d+_", lambda found: self.columns.get(found[0], found[0]), text)
+
+    def matrix(self, table: Table) -> "Design":
+        from formulaic.errors import FormulaicError
+        from formulaic.transforms import TRANSFORMS
+
+        _, labels = self.variables(table)
+        frame = {}
+        for alias, name in self.columns.items():
+            missing = table.is_missing(name) if name in labels else np.isnan(table.numbers(name))
+            table.refuse(missing, name, "missing", "Fill them in.")
+            frame[alias] = (
+                _categorical(table.column(name)) if name in labels else table.numbers(name)
+            )
+        context = _FUNCTIONS | {"factor": TRANSFORMS["C"]}
+        try:
+            with np.errstate(all="ignore"):
+                data = pd.DataFrame(frame, index=range(len(table)))
+                matrix = self.terms.get_model_matrix(
+                    data, context=context, na_action="ignore", output="numpy"
+                )
+        except (FormulaicError, TypeError, ValueError) as error:
+            raise InputError(
+                f"The formula cannot be evaluated: {self._named(str(error))}"
+            ) from None
+        names = [self._named(name) for name in matrix.model_spec.column_names]
+        values = np.asarray(matrix, float).reshape(len(table), len(names))
+        for name, column in zip(names, values.T, strict=True):
+            table.refuse(
+                ~np.isfinite(column), name, "not finite", "Check what the formula does to them."
+            )
+        if not names:
+            raise InputError("The formula has no terms. Write 'y ~ 1' for a mean alone.")
+        return Design(["intercept" if name == "Intercept" else name for name in names], values)
+
+
+def _categorical(column: pd.Series) -> pd.Categorical:
+    """Levels in their declared order if there is one, else sorted; unused ones are dropped."""
+    if column.dtype == "category":
+        return pd.Categorical(column).remove_unused_categories()
+    codes, levels = factorize(column)
+    order = sorted(
+        range(len(levels)),
+        key=lambda i: label_key(levels[i]).zfill(20 * label_key(levels[i]).isdigit()),
+    )
+    return pd.Categorical.from_codes(np.argsort(order)[codes], pd.Index([levels[i] for i in order]))
+
+
+@dataclass(frozen=True)
+class Design:
+    names: list[str]
+    values: Floats
+
+    def basis(self, rows: Any = slice(None), what: str = "rows") -> Floats:
+        """Return T for which ``values[rows] @ T`` is orthonormal, so that units and offsets cannot hurt."""
+        x = self.values[rows]
+        if len(x) <= x.shape[1]:
+            raise InputError(
+                f"The model has {x.shape[1]} coefficients ({listing(self.names)}) but only {len(x)} "
+                f"{what} with data. Use fewer covariates."
+            )
+        transform = np.eye(x.shape[1])
+        if self.names[0] == "intercept":
+            transform[0, 1:] = -x[:, 1:].mean(axis=0)
+        factor = np.linalg.qr(x @ transform, mode="r")
+        lengths = np.linalg.norm(factor, axis=0)
+        for index in np.flatnonzero(
+            np.abs(np.diagonal(factor)) <= 1e-9 * lengths + 1e-14 * np.linalg.norm(x, axis=0)
+        ):
+            used = (
+                np.abs(np.linalg.lstsq(factor[:index, :index], factor[:index, index])[0])
+                * lengths[:index]
+            )
+            others = [
+                name
+                for name, part in zip(self.names, used, strict=False)
+                if part > 1e-6 * lengths[index]
+            ]
+            raise InputError(
+                f"{self.names[index]!r} is collinear with {listing(others or ['intercept'])} in the "
+                f"{what} with data. Remove one of them from the formula."
+            )
+        return transform @ np.linalg.inv(factor)

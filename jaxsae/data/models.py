@@ -1,0 +1,123 @@
+"""Checked inputs for area-level and unit-level regression models."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ..errors import InputError
+from .formula import Formula
+from .survey import Areas, Survey, read_areas, read_survey
+from .table import Floats, Table
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """A design matrix on an orthonormal basis. Coefficients on it map back by ``basis``."""
+
+    names: list[str]
+    x: Floats
+    basis: Floats
+
+    def params(self, beta: Floats, **variances: float) -> pd.Series:
+        values = [*variances.values(), *(self.basis @ beta)]
+        return pd.Series(values, [*variances, *self.names], float)
+
+    def errors(self, covariance: Floats) -> pd.Series:
+        return pd.Series(np.sqrt(np.sum(self.basis @ covariance * self.basis, axis=1)), self.names)
+
+
+@dataclass(frozen=True)
+class AreaData:
+    areas: Areas
+    y: Floats  # NaN where an area has no direct estimate
+    seen: NDArray[np.bool_]
+    covariates: Covariates
+
+    def sampling(self, name: object, what: str) -> Floats:
+        """Read something that must be positive wherever there is a direct estimate."""
+        values = self.areas.table.numbers_or_constant(name)
+        self.areas.refuse(
+            self.seen & ~(values > 0),
+            f"The {what} {name!r} is missing, zero or negative",
+            "Give a positive one (jaxsae.smooth_variances can), or leave the estimate missing.",
+        )
+        return np.where(self.seen, values, np.nan)
+
+    def sample_sizes(self, name: object) -> Floats:
+        """Area-level data need not say how many units were sampled."""
+        given = np.nan if name is None else self.sampling(name, "sample size")
+        return np.where(self.seen, given, 0)
+
+
+def read_area_data(
+    formula: object, data: Any, area: object, size: object = None, n: object = None
+) -> AreaData:
+    """If the counts' ``n`` is given, an area where it is 0 has no data."""
+    parsed, areas = Formula.parse(formula), read_areas(Table(data, "data"), area, size)
+    y, design = areas.table.numbers(parsed.response), parsed.matrix(areas.table)
+    seen = ~np.isnan(y) & (True if n is None else areas.table.numbers_or_constant(n) != 0)
+    if not seen.all():
+        areas.table.note(
+            f"There is no direct estimate for {areas.named(~seen)}, so the model alone predicts there."
+        )
+    basis = design.basis(seen, "areas")
+    return AreaData(areas, y, seen, Covariates(design.names, design.values @ basis, basis))
+
+
+@dataclass(frozen=True)
+class UnitData:
+    survey: Survey
+    formula: Formula
+    y: Floats
+    covariates: Covariates
+
+    def population_means(self, known: dict[str, object] | None) -> Floats:
+        """Read each area's mean of every model column, on the covariates' basis."""
+        areas, known = self.survey.areas, dict(known or {})
+        if unknown := [name for name in known if name not in self.covariates.names]:
+            raise InputError(
+                f"means= names {unknown[0]!r}, but the model's columns are {self.covariates.names}."
+            )
+        columns = []
+        for name in self.covariates.names:
+            source = known.get(name, 1.0 if name == "intercept" else name)
+            try:
+                columns.append(areas.complete(source))
+            except InputError as error:
+                raise InputError(
+                    f"{error} The model needs each area's population mean of {name!r}: a column of "
+                    f"that name in areas, or means={{{name!r}: column}}."
+                ) from None
+        return np.column_stack(columns) @ self.covariates.basis
+
+
+def read_unit_data(
+    formula: object, sample: Any, area: object, areas: Any, *, also: tuple = (), **options: Any
+) -> UnitData:
+    """``also`` names other numeric columns that must be complete."""
+    parsed = Formula.parse(formula)
+    numbers, labels = parsed.variables(Table(sample, "sample"))
+    numbers = [parsed.response, *numbers, *(name for name in also if name is not None)]
+    survey = read_survey(sample, area, areas, numbers=numbers, labels=labels, **options)
+    design = parsed.matrix(survey.sample)
+    basis = design.basis(what="units")
+    covariates = Covariates(design.names, design.values @ basis, basis)
+    return UnitData(survey, parsed, survey.sample.numbers(parsed.response), covariates)
+
+
+def read_counts(areas: Areas, successes: Floats, n: object) -> tuple[Floats, Floats]:
+    """Check binomial counts. An area with no sample has 0 of 0, or has both missing."""
+    trials = areas.table.numbers_or_constant(n)
+    empty = np.isnan(successes) & ~(trials > 0)
+    successes, trials = np.where(empty, 0, successes), np.where(empty, 0, trials)
+    areas.refuse(
+        ~((successes >= 0) & (successes <= trials) & (successes % 1 == 0) & (trials % 1 == 0)),
+        f"The counts are not whole numbers from 0 to {n!r}",
+        "Give the number of successes, not a proportion, and 0 of 0 where there is no sample.",
+    )
+    if not trials.any():
+        raise InputError(f"No area has a sample: {n!r} is 0 everywhere.")
+    return successes, trials

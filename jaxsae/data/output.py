@@ -1,0 +1,133 @@
+"""Writing tables so that text stays text, and an old file is replaced whole or not at all."""
+
+import json
+import os
+import re
+import secrets
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..errors import InputError, listing, optional_module
+from .grid import FORMULA_STARTS
+
+_NEEDS = {".csv": None, ".tsv": None, ".json": None, ".xlsx": "openpyxl", ".parquet": "pyarrow"}
+
+
+def check_writable(path: str | os.PathLike[str]) -> None:
+    target = Path(path).resolve()
+    if target.is_dir() or not target.parent.is_dir() or not os.access(target.parent, os.W_OK):
+        raise InputError(
+            f"Cannot write {path}. Give a file name in a folder that exists and can be written."
+        )
+
+
+def check_table_path(path: str | os.PathLike[str]) -> None:
+    """Find out before a long run that its table could not be written."""
+    suffix = Path(path).suffix.lower()
+    if suffix not in _NEEDS:
+        raise InputError(
+            f"Cannot tell the format of {path}. End its name with one of {listing(_NEEDS)}."
+        )
+    if module := _NEEDS[suffix]:
+        optional_module(module, "files")
+    check_writable(path)
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield a temporary path that takes the place of ``path`` once it is complete."""
+    check_writable(path)
+    target = Path(path).resolve()
+    temporary = target.with_name(f".{secrets.token_hex(6)}{target.suffix}")
+    try:
+        yield temporary
+        if target.exists():
+            shutil.copymode(target, temporary)
+        os.replace(temporary, target)
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {path}: {error.strerror}. Is it open elsewhere, or the disk full?"
+        ) from None
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+def _quoted(cell: Any) -> Any:
+    return (
+        f"'{cell}"
+        if isinstance(cell, str) and cell.lstrip("'").startswith(FORMULA_STARTS)
+        else cell
+    )
+
+
+def csv_text(table: pd.DataFrame, delimiter: str = ",") -> str:
+    safe = table.astype(object).map(_quoted).rename(columns=_quoted)
+    return safe.to_csv(index=False, sep=delimiter, lineterminator="\n")
+
+
+def plain(value: Any) -> Any:
+    """Return a value that JSON and spreadsheets can hold."""
+    value = value.item() if isinstance(value, np.generic) else value
+    if isinstance(value, str | int | bool | None) or (
+        isinstance(value, float) and np.isfinite(value)
+    ):
+        return value
+    return None if np.ndim(value) == 0 and pd.isna(value) else str(value)
+
+
+def _write_workbook(path: Path, sheets: dict[str, pd.DataFrame]) -> None:
+    openpyxl = optional_module("openpyxl", "files")
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for title, table in sheets.items():
+        page = book.create_sheet(title)
+        for row in [table.columns, *table.itertuples(index=False)]:
+            # A workbook cannot hold control characters, so they take its own escaped form.
+            page.append(
+                [
+                    re.sub(r"[\0-\x08\x0b\x0c\x0e-\x1f]", lambda c: f"_x{ord(c[0]):04X}_", v)
+                    if isinstance(v, str)
+                    else v
+                    for v in map(plain, row)
+                ]
+            )
+        for column in page.columns:
+            for cell in column:
+                if isinstance(cell.value, str):
+                    cell.data_type = "s"
+            widest = max(len(cell.value) for cell in column if isinstance(cell.value, str))
+            page.column_dimensions[column[0].column_letter].width = min(max(widest + 2, 11), 120)
+        page.freeze_panes = "A2"
+    book.save(path)
+
+
+def write_table(
+    table: pd.DataFrame, path: str | os.PathLike[str], notes: Sequence[str] = ()
+) -> None:
+    """Write in the format that the name ends with. A workbook gets the notes on a second sheet."""
+    check_table_path(path)
+    suffix = Path(path).suffix.lower()
+    with replacing(path) as temporary:
+        if suffix == ".xlsx":
+            _write_workbook(
+                temporary,
+                {"estimates": table} | ({"notes": pd.DataFrame({"note": notes})} if notes else {}),
+            )
+        elif suffix == ".parquet":
+            table.to_parquet(temporary, index=False)
+        elif suffix == ".json":
+            records = [
+                dict(zip(table.columns, map(plain, row), strict=True))
+                for row in table.itertuples(index=False)
+            ]
+            temporary.write_text(json.dumps(records, ensure_ascii=False, indent=1) + "\n", "utf-8")
+        else:
+            temporary.write_text(
+                csv_text(table, "," if suffix == ".csv" else "\t"), "utf-8", newline=""
+            )

@@ -1,0 +1,124 @@
+"""Nandram and Sayit's (2011) models for counts, with what is known of the overall probability."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import numpyro.distributions as dist
+from scipy import stats
+
+from ..data.models import read_counts
+from ..data.survey import Areas, finite_number, read_areas
+from ..data.table import Floats, Table
+from ..errors import InputError
+from ..results.result import Results
+from . import models
+from .priors import Beta, Dirichlet
+from .result import HierarchicalFit, Observations, hierarchical_fit
+from .runner import Options, run
+
+
+def _fit(
+    method: str, areas: Areas, counts: Floats, overall: Dirichlet | Floats | None,
+    weights: str | None, options: Options, reported: int,
+) -> list[HierarchicalFit]:  # fmt: skip
+    """Return a fit for each of the first ``reported`` categories."""
+    n = counts.sum(axis=1).astype(int)
+    omega = n if weights is None else areas.positive(weights)
+    omega, order = omega / omega.sum(), np.argsort(counts.sum(axis=0))  # odds against the commonest
+    kind, values = "free", None
+    if isinstance(overall, Dirichlet):
+        # A uniform prior multiplies the free model by a constant.
+        kind, values = (
+            "prior" if set(overall.concentration) != {1} else "free",
+            np.array(overall.concentration),
+        )
+    elif overall is not None:
+        kind, values = "fixed", overall
+    if values is not None and values.shape != order.shape:
+        raise InputError(f"overall needs a figure for each of the {len(order)} categories.")
+    if areas.sizes is not None:
+        areas.refuse(
+            (areas.sizes < n) | (areas.sizes % 1 != 0),
+            "size is below n, or is not whole,",
+            "Correct it.",
+        )
+
+    data = models.CountData(counts[:, order], omega, None if values is None else values[order])
+    done = run(models.dirichlet_multinomial, data, (kind,), options)
+    pi, mu = (done.sites[name][..., np.argsort(order)] for name in ("pi", "mu"))
+    draws, tau, seen = pi, done.sites["tau"], n > 0
+    if areas.sizes is not None:
+        unsampled = np.random.default_rng(options.seed).multinomial(areas.sizes.astype(int) - n, pi)
+        draws = (counts + unsampled) / areas.sizes[:, None]
+
+    def category(k: int) -> HierarchicalFit:
+        a, b = (mu[..., k] * tau)[..., None], ((1 - mu[..., k]) * tau)[..., None]
+        observations = Observations(
+            areas.labels[seen], counts[seen, k], lambda: stats.binom(n[seen], pi[..., seen, k]),
+            lambda: stats.betabinom.logpmf(counts[seen, k], n[seen], a, b),
+        )  # fmt: skip
+        total = (
+            pi[..., k] @ omega
+            if values is None or kind != "fixed"
+            else np.full(tau.shape, values[k])
+        )
+        parameters = {"mu": mu[..., k], "tau": tau, "overall": total}
+        return hierarchical_fit(
+            method, areas, n, draws[..., k], parameters, [observations], done, options, overall
+        )
+
+    return [category(k) for k in range(reported)]
+
+
+def beta_binomial(
+    data: Any, successes: str, n: str | float, area: str | None = None, overall: Any = None, *,
+    weights: str | None = None, size: str | None = None, **options: Any,
+) -> HierarchicalFit:  # fmt: skip
+    """Fit the beta-binomial model. The overall probability weights the areas by ``weights``, or by n.
+
+    ``overall`` is None (Model 1), a number that then holds in every draw (2), a ``Beta(a, b)`` prior
+    (3) or ``Uniform()`` (4, which equals Model 1). With ``size``, the draws are of the
+    finite-population proportions, and ``overall`` applies to the probabilities behind them.
+    """
+    areas = read_areas(Table(data, "data"), area, size)
+    found, trials = read_counts(areas, areas.table.numbers(successes), n)
+    if isinstance(overall, dist.Beta):
+        overall = Beta(float(overall.concentration1), float(overall.concentration0))
+    if overall is not None and not isinstance(overall, Dirichlet):
+        overall = np.array([share := finite_number("overall", overall, 0, 1), 1 - share])
+    counts = np.column_stack([found, trials - found])
+    return _fit("HB beta-binomial", areas, counts, overall, weights, Options.of(options), 1)[0]
+
+
+def dirichlet_multinomial(
+    data: Any, counts: Sequence[str], area: str | None = None,
+    overall: Sequence[float] | Dirichlet | None = None, *, weights: str | None = None,
+    size: str | None = None, **options: Any,
+) -> Results:  # fmt: skip
+    """As ``beta_binomial``, for a column of ``counts`` for each category. Returns a fit for each.
+
+    ``overall`` is None, the categories' fixed shares, or a ``Dirichlet`` prior for them.
+    """
+    if isinstance(counts, str) or len(counts) < 2:
+        raise InputError("counts must list a column for each of two or more categories.")
+    areas = read_areas(Table(data, "data"), area, size)
+    table = np.column_stack([areas.complete(name) for name in counts])
+    areas.refuse(
+        ((table < 0) | (table % 1 != 0)).any(axis=1),
+        "A count is negative or not whole",
+        "Correct it.",
+    )
+    if not table.any():
+        raise InputError("Every count is 0, so there is no sample.")
+    known: Any = overall
+    if overall is not None and not isinstance(overall, Dirichlet):
+        known = np.array(
+            [finite_number("Each overall share", share, 0, 1) for share in np.ravel(overall)]
+        )
+        if abs(known.sum() - 1) > 1e-9:
+            raise InputError(f"The overall shares sum to {known.sum():.10g}. Make them sum to 1.")
+    fits = _fit(
+        "HB Dirichlet-multinomial", areas, table, known, weights, Options.of(options), len(counts)
+    )
+    return Results(zip(counts, fits, strict=True))

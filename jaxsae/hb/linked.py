@@ -1,0 +1,192 @@
+"""Area-level models whose linking model is on a log or logit scale."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import stats
+from scipy.special import expit, logit
+
+from ..data.models import AreaData, read_area_data
+from ..data.table import Floats
+from ..errors import InputError, require_choice
+from ..results.posterior import Posterior, judge
+from . import models
+from .approximation import approximate
+from .area_normal import fit_normal
+from .models.linked import sampling_variance
+from .priors import Flat, HalfNormal, VariancePrior, check_prior
+from .result import HierarchicalFit, Observations, coefficient_draws, hierarchical_fit
+from .runner import Options, run
+
+
+def _fit_linked(
+    method: str, given: AreaData, link: str, sampling: str, spread: Floats, scale: Floats,
+    n: Floats, prior: VariancePrior, options: Options,
+) -> HierarchicalFit:  # fmt: skip
+    seen, labels, stretch = given.seen, given.areas.labels, np.sqrt(given.seen.sum())
+    edge = np.isin(given.y, (0, 1)) & (sampling in ("binomial", "beta"))
+    ordinary = seen & ~edge
+    # With a known variance the likelihood stays positive as the mean goes to 0.
+    check_prior(prior, 0 if sampling == "known" else int(ordinary.sum()))
+    if edge.any():
+        given.areas.table.note(
+            f"The direct proportion is 0 or 1 in {given.areas.named(edge)}. There the likelihood is "
+            "the binomial chance that all of n / deff units agree."
+        )
+    x, y, spread = given.covariates.x * stretch, np.nan_to_num(given.y), np.where(seen, spread, 1)
+    typical = np.mean(np.abs(y / scale)[seen]) or np.sqrt(spread[seen].mean()) / scale.mean()
+    start = logit(np.clip(typical, 0.001, 0.999)) if link == "logit" else np.log(typical)
+    # On the log scale the coefficients' prior is centred on the data, so their units do not matter.
+    constant = x[seen].mean(axis=0)
+    offset = start if link == "log" and np.allclose(x @ constant, 1) else 0.0
+
+    def working(eta: Floats) -> tuple[Floats, Floats]:
+        mean = expit(np.clip(eta, -20, 20)) if link == "logit" else scale * np.exp(eta + offset)
+        slope = mean * (1 - mean) if link == "logit" else mean
+        return (y - mean) / slope, seen * slope**2 / sampling_variance(sampling, mean, spread)
+
+    near, sigma2 = approximate(
+        x, np.arange(len(y)), len(y), np.full(len(y), start - offset), working
+    )
+    data = models.LinkedData(y, spread, scale, offset, seen, edge, near._replace(x=x), sigma2)
+    done = run(models.linked, data, (link, sampling, prior), options)
+    theta = done.sites["theta"]
+
+    def law() -> Any:
+        mean, size = theta[..., ordinary], 1 / spread[ordinary] - 1
+        if sampling == "beta":
+            return stats.beta(mean * size, (1 - mean) * size)
+        return stats.norm(mean, np.sqrt(sampling_variance(sampling, mean, spread[ordinary])))
+
+    trials = np.maximum(np.round(1 / spread[edge]), 1).astype(int)
+    observations = [Observations(labels[ordinary], y[ordinary], law)] * bool(ordinary.any()) + [
+        Observations(
+            labels[edge], y[edge] * trials, lambda: stats.binom(trials, theta[..., edge]),
+            lambda: np.log(1 - np.abs(y[edge] - theta[..., edge])) / spread[edge],
+        )
+    ] * bool(edge.any())  # fmt: skip
+    beta = (done.sites["beta"] + offset * constant) * stretch
+    parameters = {"sigma2_v": done.sites["sigma2_v"]} | coefficient_draws(given.covariates, beta)
+    return hierarchical_fit(
+        method, given.areas, n, theta, parameters, observations, done, options, prior
+    )
+
+
+def unmatched(
+    formula: str, data: Any, area: str | None = None, variance: str | float | None = None, *,
+    cv: str | float | None = None, link: str = "log", census: str | None = None,
+    prior: VariancePrior = HalfNormal(1), n: str | None = None, size: str | None = None, **options: Any,
+) -> HierarchicalFit:  # fmt: skip
+    """Fit normal direct estimates whose means follow a regression on the ``"log"`` or ``"logit"`` scale.
+
+    Give each estimate's ``variance``, or its ``cv`` if the variance grows with the mean.
+    With ``census``, a column of counts C, y estimates the number Y missed, the regression is for
+    log(Y / (Y + C)), and ``fit["rate"]`` holds that undercoverage rate.
+    """
+    require_choice("link", link, ("log", "logit"))
+    if (variance is None) == (cv is None):
+        raise InputError("Give either variance= or cv=.")
+    given = read_area_data(formula, data, area, size)
+    sampling = "known" if cv is None else "cv"
+    spread = (
+        given.sampling(variance, "sampling variance")
+        if cv is None
+        else given.sampling(cv, "CV") ** 2
+    )
+    if cv is not None:
+        given.areas.refuse(
+            given.y == 0, "The estimate is 0, which no CV describes,", "Pass variance=."
+        )
+    if link == "logit" and census is None and not 0 < np.nanmedian(given.y) + 1e-12 < 1 + 1e-9:
+        raise InputError("The logit link needs proportions from 0 to 1, not percents or counts.")
+    scale = np.ones(len(spread)) if census is None else given.areas.positive(census)
+    if census is not None and link != "log":
+        raise InputError("census= takes the log link.")
+    link = link if census is None else "undercount"
+    fit = _fit_linked(
+        "HB unmatched",
+        given,
+        link,
+        sampling,
+        spread,
+        scale,
+        given.sample_sizes(n),
+        prior,
+        Options.of(options),
+    )
+    if census is None:
+        return fit
+    fields = judge(fit.draws / (fit.draws + scale), given.areas, fit.status.copy())
+    rate = Posterior(
+        method="HB undercoverage rate", n=fit.n, notes=fit.notes, interval=fit.interval, **fields
+    )
+    return replace(fit, indicators={"rate": rate})
+
+
+def _synthetic_proportions(given: AreaData, effective: Floats) -> Floats:
+    """Fit a logistic regression to the direct estimates, weighted by their effective sizes."""
+    x, y, weights = given.covariates.x, np.nan_to_num(given.y), np.nan_to_num(effective)
+    beta = np.zeros(x.shape[1])
+    for _ in range(25):
+        p = expit(x @ beta)
+        step = np.linalg.lstsq((x.T * weights * p * (1 - p)) @ x, x.T @ (weights * (y - p)))[0]
+        beta += step
+        if np.abs(x @ step).max() < 1e-9:
+            return p
+    raise InputError(
+        "The synthetic variance is 0, since the proportions are 0 or 1 throughout a group. Use model=3 or 4."
+    )
+
+
+def proportions(
+    formula: str, data: Any, area: str | None = None, n: str | float | None = None,
+    deff: str | float = 1.0, variance: str | float | None = None, model: int = 4,
+    prior: VariancePrior | None = None, *, size: str | None = None, **options: Any,
+) -> HierarchicalFit:  # fmt: skip
+    """Fit one of Liu, Lahiri and Kalton's (2014) models for survey-weighted proportions.
+
+    1 is normal with a linear link, and 2 normal with a logit link; both take ``variance``, or else
+    use the synthetic variance (3.5). 3 is normal with variance P (1 - P) deff / n, and 4 is beta with
+    that variance. In these two, an estimate of 0 or 1 has the binomial chance that all of
+    n / deff units agree. The default prior is flat in model 1, and ``HalfNormal(1)`` on logits.
+    """
+    require_choice("model", model, (1, 2, 3, 4))
+    given, settings, title = (
+        read_area_data(formula, data, area, size),
+        Options.of(options),
+        f"HB proportions, model {model}",
+    )
+    given.areas.refuse(
+        (given.y < 0) | (given.y > 1), "The proportion is outside 0 to 1", "Divide percents by 100."
+    )
+    if model > 2 and variance is not None:
+        given.areas.table.note(
+            f"Model {model} takes its variance from n and deff, so {variance!r} was not used."
+        )
+    if model <= 2 and variance is not None:
+        spread = given.sampling(variance, "sampling variance")
+    elif n is None:
+        raise InputError("Pass n=, the column of sample sizes.")
+    else:
+        spread = given.sampling(deff, "design effect") / given.sampling(n, "sample size")
+        if model <= 2:
+            synthetic = _synthetic_proportions(given, 1 / spread)
+            spread = spread * synthetic * (1 - synthetic)
+    if model == 1:
+        return fit_normal(title, given, spread, given.sample_sizes(n), prior or Flat(), settings)
+    if model == 4:
+        fault = "The beta model needs n / deff above 1, which it is not"
+        given.areas.refuse((spread >= 1) & (given.y > 0) & (given.y < 1), fault, "Use model=3.")
+    sampling = {2: "known", 3: "binomial", 4: "beta"}[model]
+    return _fit_linked(
+        title,
+        given,
+        "logit",
+        sampling,
+        spread,
+        np.ones(len(spread)),
+        given.sample_sizes(n),
+        prior or HalfNormal(1),
+        settings,
+    )

@@ -1,0 +1,16 @@
+"""The models as plain NumPyro functions, each with the named tuple of data that it takes.
+
+They run under ``numpyro.infer.MCMC`` as they are. What is conjugate is integrated out; call one
+with ``predict=True``, as through ``numpyro.infer.Predictive``, to draw it.
+"""
+
+from .dirichlet_multinomial import CountData, dirichlet_multinomial
+from .fay_herriot import AreaData, fay_herriot
+from .linked import LinkedData, linked
+from .logistic import LogisticData, logistic
+from .nested_error import UnitSums, nested_error
+
+__all__ = [
+    "AreaData", "CountData", "LinkedData", "LogisticData", "UnitSums", "dirichlet_multinomial",
+    "fay_herriot", "linked", "logistic", "nested_error",
+]  # fmt: skip

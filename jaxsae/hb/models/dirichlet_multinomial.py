@@ -1,0 +1,103 @@
+"""Nandram and Sayit's model: counts ~ Multinomial(pi), pi ~ Dirichlet(mu tau).
+
+mu is uniform and tau has density 1 / (1 + tau)^2. With two categories it is the beta-binomial.
+Log odds are taken against the last category.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from jax import Array, lax
+from jax.scipy.special import gammaln
+
+from ...sampling.newton import solve
+from ..priors import free
+
+
+class CountData(NamedTuple):
+    counts: Any  # (areas, categories)
+    weights: Any  # the overall shares are weights @ pi
+    overall: Any = None  # their fixed value, or the concentration of their prior
+
+
+def _log_shares(log_odds: Array) -> Array:
+    return jax.nn.log_softmax(jnp.concatenate([log_odds, 0 * log_odds[..., :1]], axis=-1))
+
+
+def _log_beta(shapes: Array) -> Array:
+    return gammaln(shapes).sum(axis=-1) - gammaln(shapes.sum(axis=-1))
+
+
+def _log_odds_moments(shapes: Array) -> tuple[Array, Array]:
+    """Roughly the mean and sd of a Dirichlet's log odds. They only set the sampler's coordinates."""
+    mean, variance = jnp.log(shapes + 0.5) - 1 / shapes, 1 / (shapes + 0.5) + shapes**-2
+    return mean[..., :-1] - mean[..., -1:], jnp.sqrt(variance[..., :-1] + variance[..., -1:])
+
+
+def dirichlet_multinomial(data: CountData, overall: str = "free", predict: bool = False) -> None:
+    """``overall`` is ``"free"``, ``"fixed"`` or ``"prior"``."""
+    counts, n = data.counts, data.counts.sum(axis=1)
+    tau = jnp.asarray(numpyro.deterministic("tau", 20 * jnp.exp(free("tau_raw"))))
+    numpyro.factor("tau_prior", jnp.log(tau) - 2 * jnp.log1p(tau))
+    rough = 1 + ((tau + 1) / (tau + n)) @ counts  # what the areas say of mu, at this tau
+    centre, mu_sd = _log_odds_moments(rough)
+    raw = free("mu_raw", centre.shape)
+    if overall == "free":
+        log_mu = _log_shares(centre + mu_sd * raw)
+        shapes = counts + jnp.exp(log_mu) * tau
+        evidence = _log_beta(shapes).sum() - len(n) * _log_beta(jnp.exp(log_mu) * tau)
+        numpyro.factor("counts", evidence + log_mu.sum() + jnp.log(mu_sd).sum())
+        numpyro.deterministic("mu", jnp.exp(log_mu))
+        if predict:
+            numpyro.sample("pi", dist.Dirichlet(shapes).to_event())
+        return
+
+    if overall == "fixed":
+        target = jnp.log(data.overall[:-1] / data.overall[-1])
+    else:
+        middle, sd = _log_odds_moments(data.overall + counts.sum(axis=0))
+        target = middle + sd * free("overall_raw", centre.shape)
+        numpyro.factor("overall_prior", (data.overall - 1) @ _log_shares(target))
+    typical = counts + tau * rough / rough.sum()
+    pi_sd = _log_odds_moments(typical)[1]
+
+    def unpack(z: Array) -> tuple[Array, Array]:
+        log_mu = _log_shares(centre + mu_sd * z[0])
+        return log_mu, _log_shares(
+            _log_odds_moments(counts + jnp.exp(log_mu) * tau)[0] + pi_sd * z[1:]
+        )
+
+    # Slide the standard coordinates along their steepest direction until the overall shares hold.
+    # The part of them that lay along it is then unused, and gets a normal law of its own.
+    borrowed = data.weights @ (tau / (tau + n))
+    direction = jnp.vstack([borrowed * mu_sd, (data.weights[:, None] + 1e-3 / len(n)) * pi_sd])
+    direction /= jnp.linalg.norm(direction, axis=0)
+    z = jnp.vstack([raw, free("pi_raw", pi_sd.shape)])
+    unused = jnp.sum(direction * z, axis=0)
+
+    def miss(slide: Array) -> tuple[Array, Array]:
+        shares = data.weights @ jnp.exp(unpack(z + direction * (slide - unused))[1])
+        gap = jnp.log(shares[:-1] / shares[-1]) - target
+        return gap, gap
+
+    def newton(slide: Array) -> tuple[Array, Array]:
+        slope, gap = jax.jacfwd(miss, has_aux=True)(slide)
+        step, log_det = solve(slope, gap)
+        return slide - step, log_det
+
+    near = lax.fori_loop(
+        0, 7, lambda _, slide: lax.stop_gradient(newton(slide)[0]), 0 * lax.stop_gradient(unused)
+    )
+    slide = newton(lax.stop_gradient(near))[0]  # one more step carries the gradient
+    log_mu, log_pi = unpack(z + direction * (slide - unused))
+    prior_shapes = jnp.exp(log_mu) * tau
+    density = (
+        jnp.sum((counts + prior_shapes) * log_pi) - len(n) * _log_beta(prior_shapes) + log_mu.sum()
+    )
+    density += jnp.log(mu_sd).sum() + jnp.log(pi_sd).sum() - newton(slide)[1] - unused @ unused / 2
+    numpyro.factor("counts", jnp.where(jnp.abs(miss(slide)[0]).max() < 1e-10, density, -jnp.inf))
+    numpyro.deterministic("mu", jnp.exp(log_mu))
+    numpyro.deterministic("pi", jnp.exp(log_pi))

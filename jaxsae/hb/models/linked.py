@@ -1,0 +1,61 @@
+"""Direct estimates of ``scale * inverse_link(offset + x beta + v)``, with unmatched sampling models."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+
+from ..priors import HalfNormal, VariancePrior
+from .normal_effects import Normals, standardised_effects
+
+INVERSE_LINKS = {
+    "log": jnp.exp,
+    "logit": jax.nn.sigmoid,
+    # Y / C, from the log of Y / (Y + C). The cap keeps that rate below 1.
+    "undercount": lambda eta: 1 / jnp.expm1(jnp.maximum(-eta, 1e-3)),
+}
+
+
+class LinkedData(NamedTuple):
+    y: Any
+    spread: Any  # the variance, the squared CV, or deff / n, as ``sampling`` says
+    scale: Any
+    offset: Any
+    seen: Any
+    edge: Any  # proportions of 0 or 1, which get the binomial chance of that
+    near: Normals  # a normal approximation, which holds x
+    typical: Any = 1.0
+
+
+def sampling_variance(sampling: str, mean: Any, spread: Any) -> Any:
+    return spread * {"known": 1, "cv": mean**2}.get(sampling, mean * (1 - mean))
+
+
+def linked(
+    data: LinkedData, link: str = "logit", sampling: str = "known",
+    prior: VariancePrior = HalfNormal(1), predict: bool = False,
+) -> None:  # fmt: skip
+    """``sampling`` is normal with a ``"known"``, ``"cv"`` or ``"binomial"`` variance, or ``"beta"``."""
+    beta, effect = standardised_effects(data.near, data.typical, prior)
+    eta = data.offset + data.near.x @ beta + effect
+    numpyro.deterministic("theta", data.scale * INVERSE_LINKS[link](eta))
+    # Areas that a term leaves out get harmless values, so that its gradient stays finite.
+    ordinary = data.seen & ~data.edge
+    safe: Array = jnp.where(ordinary, eta, -1)
+    mean, y = data.scale * INVERSE_LINKS[link](safe), jnp.where(ordinary, data.y, 0.5)
+    spread = jnp.where(ordinary, data.spread, 0.5)
+    law: dist.Distribution
+    if sampling == "beta":
+        law = dist.Beta(
+            mean * (1 / spread - 1), jax.nn.sigmoid(-safe) * (1 / spread - 1), validate_args=False
+        )
+    else:
+        law = dist.Normal(
+            mean, jnp.sqrt(sampling_variance(sampling, mean, spread)), validate_args=False
+        )
+    numpyro.sample("y", law.mask(ordinary).to_event(), obs=y)
+    all_alike = jax.nn.log_sigmoid(jnp.where(data.y > 0, eta, -eta)) / data.spread
+    numpyro.factor("edge", jnp.where(data.edge, all_alike, 0).sum())

@@ -1,0 +1,108 @@
+"""Priors for a variance, and for an overall probability."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import jax.numpy as jnp
+import numpyro
+import numpyro.distributions as dist
+from jax import Array
+from jax.typing import ArrayLike
+
+from ..data.survey import finite_number
+from ..errors import InputError
+
+
+@dataclass(frozen=True)
+class Flat:
+    """Flat on the variance. It has no units, but needs enough areas to be proper."""
+
+    def log_density(self, variance: Array) -> Array:
+        return 0 * variance
+
+
+@dataclass(frozen=True)
+class Matching(Flat):
+    """Datta, Rao and Smith's prior for Fay-Herriot, which differs from area to area (Rao, 6.1)."""
+
+
+@dataclass(frozen=True)
+class InverseGamma:
+    """On the variance, with shape ``a`` and scale ``b``. It is vague only where the variance far exceeds b."""
+
+    a: float
+    b: float
+
+    def __post_init__(self) -> None:
+        for name in ("a", "b"):
+            finite_number(
+                f"{name} of InverseGamma (at 0 the posterior is improper)", getattr(self, name), 0
+            )
+
+    def log_density(self, variance: Array) -> Array:
+        return -(self.a + 1) * jnp.log(variance) - self.b / variance
+
+
+@dataclass(frozen=True)
+class HalfNormal:
+    """On the standard deviation."""
+
+    scale: float
+
+    def __post_init__(self) -> None:
+        finite_number("scale", self.scale, 0)
+
+    def log_density(self, variance: Array) -> Array:
+        return -variance / (2 * self.scale**2) - jnp.log(variance) / 2
+
+
+VariancePrior = Flat | InverseGamma | HalfNormal
+
+
+@dataclass(frozen=True)
+class Dirichlet:
+    """For the overall shares of several categories."""
+
+    concentration: Sequence[float]
+
+    def __post_init__(self) -> None:
+        checked = tuple(finite_number("A prior's shape", value, 0) for value in self.concentration)
+        object.__setattr__(self, "concentration", checked)
+
+
+class Beta(Dirichlet):
+    """For an overall probability. Nandram and Sayit's is Beta(mu0 tau0, (1 - mu0) tau0)."""
+
+    def __init__(self, a: float, b: float) -> None:
+        super().__init__((a, b))
+
+
+class Uniform(Beta):
+    def __init__(self) -> None:
+        super().__init__(1, 1)
+
+
+def check_prior(prior: object, informative: int, matching: bool = False) -> None:
+    """``informative`` counts the areas with data, less the coefficients that take some of it up."""
+    if not isinstance(prior, VariancePrior) or (isinstance(prior, Matching) and not matching):
+        raise InputError(
+            f"prior must be hb.Flat(), hb.HalfNormal(scale) or hb.InverseGamma(a, b), not {prior!r}."
+        )
+    if isinstance(prior, Flat) and informative <= 2:
+        raise InputError(
+            "A flat prior on the variance makes this posterior improper: the data cannot rule out "
+            "an infinite one. Pass a proper prior, such as prior=hb.HalfNormal(scale)."
+        )
+
+
+def free(name: str, shape: tuple[int, ...] = ()) -> Array:
+    """A real-valued site whose density the model adds itself."""
+    return jnp.asarray(numpyro.sample(name, dist.Normal().expand(shape).to_event().mask(False)))
+
+
+def variance(name: str, prior: VariancePrior | None, typical: ArrayLike) -> Array:
+    """Sample a variance in logs, about a typical value. No prior means one that is flat in the log."""
+    value = numpyro.deterministic(name, typical * jnp.exp(2 * free(f"{name}_raw")))
+    if prior is not None:
+        numpyro.factor(f"{name}_prior", prior.log_density(jnp.asarray(value)) + jnp.log(value))
+    return jnp.asarray(value)

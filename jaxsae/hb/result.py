@@ -1,0 +1,115 @@
+"""The result of a hierarchical Bayes fit, with its model checks."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..data.models import Covariates
+from ..data.survey import Areas
+from ..data.table import Floats
+from ..diagnostics import diagnose
+from ..errors import optional_module
+from ..results.posterior import Posterior, judge
+from ..results.result import all_ok, flag
+from .runner import Options, Run
+
+
+class Observations(NamedTuple):
+    """Some of the data. ``law`` builds their SciPy distribution, shaped (chain, draw, observation)."""
+
+    labels: pd.Index
+    values: Floats
+    law: Callable[[], Any]
+    pointwise: Callable[[], Floats] | None = None  # if LOO is better served by another likelihood
+
+
+class PredictiveCheck(NamedTuple):
+    """P-values near 0 or 1 mark data that the model would seldom produce."""
+
+    overall: float  # of the chi-square discrepancy
+    by_observation: pd.Series
+
+
+def _log_density(part: Observations) -> Floats:
+    if part.pointwise is not None:
+        return part.pointwise()
+    law = part.law()
+    return law.logpmf(part.values) if hasattr(law.dist, "logpmf") else law.logpdf(part.values)
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class HierarchicalFit(Posterior):
+    """A ``Posterior`` whose ``params`` are the means of ``parameter_draws``."""
+
+    divergences: int
+    _observations: Sequence[Observations]
+
+    @property
+    def _labels(self) -> list:
+        return [label for part in self._observations for label in part.labels]
+
+    def log_likelihood(self) -> Any:
+        """Return pointwise log likelihoods as an ``xarray.Dataset``: ``y`` (chain, draw, observation)."""
+        values = np.concatenate([_log_density(part) for part in self._observations], axis=2)
+        variables = {"y": (("chain", "draw", "observation"), values)}
+        coordinates = {
+            "chain": np.arange(len(values)),
+            "draw": np.arange(values.shape[1]),
+            "observation": self._labels,
+        }
+        return optional_module("xarray", "xarray").Dataset(variables, coordinates)
+
+    def to_arviz(self) -> Any:
+        """Return the draws and log likelihoods in the form that ``arviz.loo`` takes."""
+        arviz = optional_module("arviz", "xarray")
+        groups = {"posterior": self.to_xarray(), "log_likelihood": self.log_likelihood()}
+        if arviz.__version__.startswith("0."):
+            return arviz.InferenceData(**groups)
+        return optional_module("xarray", "xarray").DataTree.from_dict(groups)
+
+    def predictive_check(self, seed: int = 0) -> PredictiveCheck:
+        """Compare the data with replicates drawn from the posterior."""
+        generator, excess, tails = np.random.default_rng(seed), 0, []
+        for part in self._observations:
+            law = part.law()
+            replicate, mean, variance = law.rvs(random_state=generator), law.mean(), law.var()
+            gap = (replicate - mean) ** 2 - (part.values - mean) ** 2
+            excess += np.sum(gap / np.maximum(variance, 1e-300), axis=2)
+            tails.append(
+                np.mean((replicate > part.values) + (replicate == part.values) / 2, axis=(0, 1))
+            )
+        overall = float(np.mean((np.sign(excess) + 1) / 2))
+        return PredictiveCheck(
+            overall, pd.Series(np.concatenate(tails), self._labels, name="p_value")
+        )
+
+
+def coefficient_draws(covariates: Covariates, beta: Floats) -> dict[str, Floats]:
+    return dict(zip(covariates.names, np.moveaxis(beta @ covariates.basis.T, 2, 0), strict=True))
+
+
+def hierarchical_fit(
+    method: str, areas: Areas, n: Any, draws: Floats, parameters: dict[str, Floats],
+    observations: Sequence[Observations], run: Run, options: Options, prior: object,
+) -> HierarchicalFit:  # fmt: skip
+    status, everywhere = all_ok(len(areas)), np.ones(len(areas), bool)
+    why = "SVI only approximates the posterior, and may understate its spread. Publish from NUTS."
+    flag(status, areas, everywhere & (options.inference == "svi"), "approximate", why, quiet=True)
+    why = f"NUTS diverged {run.divergences} times, so the draws may be biased. Try a more informative prior."
+    flag(status, areas, everywhere & (run.divergences > 0), "divergences", why)
+    rhat = diagnose(np.stack(list(parameters.values()), axis=2)).rhat
+    if unsettled := [
+        name for name, value in zip(parameters, rhat, strict=True) if not value < 1.05
+    ]:
+        why = f"R-hat is above 1.05 for {', '.join(unsettled)}. Raise num_warmup and num_samples."
+        flag(status, areas, everywhere, "poor mixing", why)
+    return HierarchicalFit(
+        method=method + " (SVI approximation)" * (options.inference == "svi"), n=n,
+        params=pd.Series({name: values.mean() for name, values in parameters.items()}),
+        parameter_draws=parameters, notes=areas.table.notes, interval=options.interval,
+        settings=asdict(options) | {"prior": repr(prior)}, divergences=run.divergences,
+        _observations=observations, **judge(draws, areas, status, 1e-13 * np.abs(draws).max()),
+    )  # fmt: skip

@@ -1,0 +1,129 @@
+"""The nested-error model under hierarchical Bayes, and You and Rao's weighted version."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from ..classical.nested_error import check_identified
+from ..classical.unit_level import estimate_variances
+from ..classical.variance_components import Sums
+from ..data.models import UnitData, read_unit_data
+from ..data.table import Floats
+from ..errors import InputError
+from . import models
+from .priors import Flat, VariancePrior, check_prior
+from .result import HierarchicalFit, Observations, coefficient_draws, hierarchical_fit
+from .runner import Options, Run, run
+
+
+def _sample(
+    data: UnitData, prior: VariancePrior, options: Options
+) -> tuple[Run, Floats, dict, Observations]:
+    """Return the run, the draws of beta, the named parameters, and the observations."""
+    survey, x = data.survey, data.covariates.x
+    if not np.ptp(data.y):
+        raise InputError(
+            f"{data.formula.response!r} is {data.y[0]:g} in every row, so that is every area's estimate. There is no model to fit."
+        )
+    ordinary = x.T @ data.y
+    y = data.y - x @ ordinary
+    sums = Sums.of(x, y, survey.codes, len(survey.areas))
+    check_identified(sums, y @ y)
+    check_prior(prior, sums.freedom(True) - sums.within_fit()[1])
+    ratio, sigma2_e = estimate_variances(sums, "fitting_of_constants")
+    typical = sigma2_e * (ratio + np.sqrt(np.count_nonzero(sums.size)) / len(y))
+    given = models.UnitSums(sums.size, sums.means, sums.within, typical, sigma2_e)
+    done = run(models.nested_error, given, (prior,), options)
+    sites, beta = done.sites, ordinary + done.sites["beta"]
+
+    def law() -> Any:
+        return stats.norm(
+            beta @ x.T + sites["effect"][..., survey.codes], np.sqrt(sites["sigma2_e"])[..., None]
+        )
+
+    parameters = {name: sites[name] for name in ("sigma2_v", "sigma2_e")} | coefficient_draws(
+        data.covariates, beta
+    )
+    return done, beta, parameters, Observations(survey.sample.frame.index, data.y, law)
+
+
+def nested_error(
+    formula: str, sample: Any, area: str, areas: Any = None, size: str | None = None,
+    prior: VariancePrior = Flat(), *, means: dict[str, object] | None = None, missing: str = "error",
+    **options: Any,
+) -> HierarchicalFit:  # fmt: skip
+    """Fit the unit-level model. With ``size``, the draws are of the finite-population means.
+
+    ``prior`` is for sigma2_v; an ``InverseGamma`` applies to sigma2_e as well.
+    """
+    data, settings = (
+        read_unit_data(formula, sample, area, areas, size=size, missing=missing),
+        Options.of(options),
+    )
+    survey, known = data.survey, data.population_means(means)
+    done, beta, parameters, observations = _sample(data, prior, settings)
+    draws, sizes = beta @ known.T + done.sites["effect"], survey.areas.sizes
+    if sizes is not None:
+        unsampled, totals = sizes - survey.n, survey.totals(data.y)
+        errors = (
+            totals - beta @ survey.totals(data.covariates.x).T - survey.n * done.sites["effect"]
+        )
+        noise = np.random.default_rng(settings.seed).standard_normal(draws.shape)
+        errors += noise * np.sqrt(unsampled * done.sites["sigma2_e"][..., None])
+        draws = np.where(unsampled > 0, draws + errors / sizes, totals / sizes)
+    return hierarchical_fit(
+        "HB nested error",
+        survey.areas,
+        survey.n,
+        draws,
+        parameters,
+        [observations],
+        done,
+        settings,
+        prior,
+    )
+
+
+def pseudo(
+    sample: Any, y: str, area: str, weights: str | None = None, prior: VariancePrior = Flat(), *,
+    areas: Any = None, size: str | None = None, missing: str = "error", **options: Any,
+) -> HierarchicalFit:  # fmt: skip
+    """You and Rao's (1999) pseudo-HB estimator, which is design-consistent.
+
+    The variances come from the unit-level model, and the areas' means from their weighted direct
+    estimates. ``estimate`` and ``sd`` are the paper's (15) and the root of (16).
+    """
+    data = read_unit_data(
+        f"`{y}` ~ 1", sample, area, areas, weights=weights, size=size, missing=missing
+    )
+    survey, settings = data.survey, Options.of(options)
+    done, _, parameters, observations = _sample(data, prior, settings)
+    w = np.ones(len(data.y)) if survey.weights is None else survey.weights
+    w, seen = w / survey.totals(w)[survey.codes], survey.n > 0
+    direct, squares = survey.totals(w * data.y), survey.totals(w**2)
+    sigma2_v, sigma2_e = (done.sites[name][..., None] for name in ("sigma2_v", "sigma2_e"))
+    precision = seen / (sigma2_v + sigma2_e * squares)
+    shrink, mu_variance = 1 - sigma2_v * precision, 1 / precision.sum(axis=2, keepdims=True)
+    mu = mu_variance * (precision @ direct)[..., None]
+    mean, g1 = direct + shrink * (mu - direct), shrink * sigma2_v
+
+    generator = np.random.default_rng(settings.seed)
+    mu_error = np.sqrt(mu_variance) * generator.standard_normal(mu.shape)
+    draws = mean + shrink * mu_error + np.sqrt(g1) * generator.standard_normal(mean.shape)
+    parameters["intercept"] = (mu + mu_error)[..., 0]
+    fit = hierarchical_fit(
+        "pseudo-HB",
+        survey.areas,
+        survey.n,
+        draws,
+        parameters,
+        [observations],
+        done,
+        settings,
+        prior,
+    )
+    variance = np.mean(g1 + shrink**2 * mu_variance, axis=(0, 1)) + mean.var(axis=(0, 1))
+    columns = {"direct": np.where(seen, direct, np.nan)}
+    return replace(fit, estimate=mean.mean(axis=(0, 1)), sd=np.sqrt(variance), _columns=columns)

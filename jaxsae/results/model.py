@@ -1,0 +1,69 @@
+"""The result of fitting a parametric model."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from ..data.survey import Areas
+from ..data.table import Floats
+from .result import Result, all_ok
+
+
+@dataclass(frozen=True, repr=False, eq=False, kw_only=True)
+class ModelResult(Result):
+    """A ``Result`` with the model's diagnostics.
+
+    ``log_likelihood`` is the ordinary one at the fitted parameters, even after REML, so that AIC
+    and BIC compare models with different covariates. ``residuals`` are standardised: one for
+    each area in an area-level model, and one for each row of the sample in a unit-level one.
+    """
+
+    standard_errors: pd.Series
+    log_likelihood: float
+    residuals: pd.Series
+    _observations: int
+    # Refits without each area: the parameters, and Cook's distance for the coefficients.
+    _deletions: Callable[[], tuple[Floats, Floats]]
+
+    @property
+    def aic(self) -> float:
+        return 2 * len(self.params) - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float:
+        return float(np.log(self._observations) * len(self.params) - 2 * self.log_likelihood)
+
+    def influence(self) -> pd.DataFrame:
+        """Return Cook's distance for each area, and the parameters fitted without it."""
+        params, distance = self._deletions()
+        head = pd.DataFrame({"area": self.areas, "cooks_distance": distance})
+        without = pd.DataFrame(params, columns=[f"{name} without" for name in self.params.index])
+        return pd.concat([head, without], axis=1)
+
+    def _details(self) -> list[str]:
+        table = pd.DataFrame(
+            {"estimate": self.params, "se": self.standard_errors.reindex(self.params.index)}
+        )
+        fit = f"log likelihood {self.log_likelihood:.2f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"
+        return [table.to_string(float_format="{:.6g}".format, na_rep=""), fit]
+
+
+def cooks_distance(beta: Floats, without: Floats, covariance: Floats) -> Floats:
+    change = without - beta
+    return np.sum(change * np.linalg.solve(covariance, change.T).T, axis=1) / len(beta)
+
+
+def exact_fit(
+    method: str, areas: Areas, n: Any, estimate: Floats, params: pd.Series
+) -> ModelResult:
+    """The result when nothing is left for the model to explain, as with a constant outcome."""
+    areas.table.note("The outcome is constant, or the covariates fit it exactly, so the sd is 0.")
+    return ModelResult(
+        method=method, _areas=areas, n=n, estimate=estimate, sd=np.zeros(len(areas)),
+        status=all_ok(len(areas)), params=params, notes=areas.table.notes, standard_errors=0 * params,
+        log_likelihood=np.nan, residuals=pd.Series(dtype=float), _observations=int(n.sum()),
+        _deletions=lambda: (np.tile(params, (len(areas), 1)), np.zeros(len(areas))),
+    )  # fmt: skip
