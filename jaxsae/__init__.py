@@ -17,6 +17,7 @@ from .classical.indirect import (
 from .classical.logistic import logistic_eb
 from .classical.nested_error import nested_error
 from .data.files import read_table
+from .demo import demo_data
 from .dirichlet.constraints import Mean, Quantile, Shares, Variance
 from .dirichlet.estimator import gcdp
 from .dirichlet.unconstrained import closed_form, polya
@@ -33,7 +34,7 @@ __version__ = "0.1.0"
 
 __all__ = [
     "InfeasibleError", "InputError", "Mean", "ModelResult", "Posterior", "Quantile", "Result",
-    "Results", "SamplingWarning", "Shares", "Variance", "closed_form", "composite", "direct",
+    "Results", "SamplingWarning", "Shares", "Variance", "closed_form", "composite", "demo_data", "direct",
     "fay_herriot", "gcdp", "hb", "indicators", "james_stein", "load", "logistic_eb", "nested_error",
     "polya", "read_table", "report", "sampling", "simulate", "smooth_variances",
     "survey_regression", "synthetic",

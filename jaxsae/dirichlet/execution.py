@@ -1,6 +1,8 @@
 """Running every block under a memory budget, and putting the areas back in order."""
 
 import os
+from collections import defaultdict
+from collections.abc import Sequence
 from itertools import groupby
 
 import jax
@@ -11,8 +13,10 @@ from ..progress import progress_bar
 from ..sampling.devices import in_threads, worker_count
 from ..sampling.model import Pool
 from ..sampling.packing import cast
-from ..sampling.tuning import Draws, sample_block
+from ..sampling.tuning import Block, Draws, sample_block
 from .layout import Layout, Task
+
+REPLICATES_AT_ONCE = 4
 
 
 def memory_budget(gigabytes: float | None) -> float:
@@ -40,7 +44,7 @@ def run(layout: Layout, held: float, budget: float, show_progress: bool | None) 
     check_memory(held + shared + each, budget)
     workers = int(np.clip((budget - held - shared) // each, 1, worker_count(settings.mesh)))
     count, segments = len(layout.geometry.areas), layout.all_segments()
-    merged: list = []
+    finished: list[tuple[Task, Draws]] = []
 
     with progress_bar("Sampling", count, show_progress) as advance:
         for _, family in groupby(enumerate(tasks), key=lambda item: item[1].family):
@@ -59,11 +63,47 @@ def run(layout: Layout, held: float, budget: float, show_progress: bool | None) 
                 seed = np.random.SeedSequence([layout.seed, 0, number])
                 return sample_block(layout.block(task, pool, segments), settings, seed, report)
 
-            for (_, task), draws in zip(numbered, in_threads(work, numbered, workers), strict=True):
-                merged = merged or [
-                    None if p is None else np.empty((count, *p.shape[1:])) for p in draws
-                ]
-                for whole, part in zip(merged, draws, strict=True):
-                    if part is not None:
-                        whole[task.members] = part[: len(task.members)]
-    return Draws(*merged)
+            done = in_threads(work, numbered, workers)
+            finished += [(task, draws) for (_, task), draws in zip(numbered, done, strict=True)]
+    return _in_area_order(finished)
+
+
+def _in_area_order(finished: list[tuple[Task, Draws]]) -> Draws:
+    order = np.argsort(np.concatenate([task.members for task, _ in finished]))
+    parts = [_areas_of(draws, 0, len(task.members)) for task, draws in finished]
+    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[order], *parts)
+
+
+def _areas_of(draws: Draws, start: int, count: int) -> Draws:
+    return jax.tree.map(lambda leaf: leaf[start : start + count], draws)
+
+
+def run_together(layouts: Sequence[Layout], budget: float) -> list[Draws]:
+    """Sample many data sets, mapping each compiled program over those whose blocks share a shape."""
+    settings, alike, width = layouts[0].settings, defaultdict(list), REPLICATES_AT_ONCE
+    if settings.mesh is not None:
+        width *= settings.mesh.shape.get("replicates", 1)
+    finished: list[list] = [[] for _ in layouts]
+    for owner, layout in enumerate(layouts):
+        tasks = layout.tasks()
+        needed = 2 * width * max(map(layout.memory, tasks)) + len(layouts) * layout.segment_memory()
+        if needed > budget / 2 or len(tasks) > 4:  # large fits keep the machine busy on their own
+            finished[owner].append((tasks[0]._replace(members=np.arange(len(layout.equalities))), run(layout, 0, budget, False)))
+            continue
+        segments = jax.device_get(layout.all_segments())
+        for number, task in enumerate(tasks):
+            block = layout.block(task, layout.pool(task), segments)
+            leaves, structure = jax.tree.flatten((block.area, block.pool))
+            alike[task.plan, structure, tuple(map(np.shape, leaves))].append((owner, number, task, block))
+    batches = [items[start : start + width] for items in alike.values() for start in range(0, len(items), width)]
+
+    def work(batch: list) -> Draws:
+        blocks = [batch[index % len(batch)][3] for index in range(width)]
+        area, pool, segments = jax.tree.map(lambda *leaves: np.stack(leaves), *((b.area, b.pool, b.segments) for b in blocks))
+        seed = np.random.SeedSequence([layouts[batch[0][0]].seed, 0, batch[0][1]])
+        return sample_block(Block(area, pool, blocks[0].plan, segments, width), settings, seed, lambda _: None)
+
+    for batch, draws in zip(batches, in_threads(work, batches, worker_count(settings.mesh)), strict=True):
+        for place, (owner, _, task, _) in enumerate(batch):
+            finished[owner].append((task, _areas_of(draws, place * task.width, task.width)))
+    return [_in_area_order(parts) for parts in finished]

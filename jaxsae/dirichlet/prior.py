@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
 
 from ..classical.variance_components import Sums
 from ..data.labels import match
@@ -48,21 +49,28 @@ class Prior:
         shares = self.units.weight / self.units.totals(self.units.weight)[self.units.area]
         return shares, self.units.totals(_kish_counts(self.units, self.units.weight))
 
-    def base(self, mass: float, generator: np.random.Generator | None = None) -> Floats:
-        """Return mass times G, the pooled distribution, or a Bayesian bootstrap of it."""
-        shares, size = self._shares
-        by_area = size / (size + mass)  # as generalised least squares would weight the areas
+    @cached_property
+    def _to_units(self) -> csr_array:
+        rows = np.arange(len(self.units.unit))
+        return csr_array((self._shares[0], (self.units.unit, rows)))
+
+    def base(self, masses: Floats, generator: np.random.Generator | None = None) -> Floats:
+        """Return (masses, units): each mass times the pooled distribution G, or a Bayesian bootstrap of it."""
+        size = self._shares[1][:, None]
+        by_area = size / (size + masses)  # as generalised least squares would weight the areas
         if generator is not None:
-            by_area = by_area * generator.standard_exponential(len(size))
-            shares = shares * generator.standard_exponential(len(shares))
-        base = np.bincount(self.units.unit, shares * by_area[self.units.area], self.units.count)
-        return base * (mass / base.sum())
+            by_area = by_area * generator.standard_exponential(by_area.shape)
+        by_row = by_area[self.units.area]
+        if generator is not None:
+            by_row *= generator.standard_exponential(by_row.shape)
+        base = self._to_units @ by_row
+        return (base * (masses / base.sum(axis=0))).T
 
     @cached_property
     def typical_base(self) -> Floats:
-        return (
-            np.ones(self.units.count) if self.mass is None else self.base(self.mass.quantile(0.5))
-        )
+        if self.mass is None:
+            return np.ones(self.units.count)
+        return self.base(self.mass.quantile(np.array([0.5])))[0]
 
     @cached_property
     def borrowed(self) -> Floats:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..data.table import Floats
 from ..sampling.model import Segment
-from ..sampling.packing import cast, padded
+from ..sampling.packing import cast
 from ..sampling.tuning import DRAWS_PER_CALL, Settings
 from .feasibility import Sites
 
@@ -41,32 +41,21 @@ class Segments:
 
     def build(self, unit_width: int, site_width: int) -> list[Segment]:
         """Return the segments of each call."""
-        sites, shape = self.sites, self.shape[1:]
+        sites, segments = self.sites, []
         by_cell = np.argsort(sites.of_unit, kind="stable")
-
-        def draw(index: int, mass: float) -> Segment:
+        for index, masses in enumerate(self.masses().reshape(self.shape[0], -1)):
             generator = np.random.default_rng([self.seed, 2, index])
-            base = sites.prior.base(mass, generator)
-            segment = Segment(mass, padded(base.astype(np.float32), unit_width))
-            if not sites.merged:
-                return segment
-            cell_base = padded(np.bincount(sites.of_unit, base), site_width)
-            points = np.cumsum(cell_base)[:, None] - cell_base[:, None] * generator.random(
-                (site_width, _SPARES)
-            )
-            places = np.minimum(np.searchsorted(np.cumsum(base[by_cell]), points), len(base) - 1)
-            return segment._replace(cell_base=cell_base, spares=by_cell[places])
-
-        def call(numbered: list[tuple[int, float]]) -> Segment:
-            drawn = jax.tree.map(
-                lambda *x: np.stack(x).reshape(*shape, *np.shape(x[0])),
-                *(draw(*s) for s in numbered),
-            )
+            base, segment = sites.prior.base(masses, generator), Segment(masses)
+            if sites.merged:
+                cell_base = np.array([np.bincount(sites.of_unit, row, site_width) for row in base])
+                inside = cell_base[..., None] * generator.random((*cell_base.shape, _SPARES))
+                points = np.cumsum(cell_base, axis=1)[..., None] - inside
+                places = list(map(np.searchsorted, np.cumsum(base[:, by_cell], axis=1), points))
+                segment = Segment(masses, None, cell_base, by_cell[np.minimum(places, len(by_cell) - 1)])
             # The largest array stays in single precision, which is ample for bootstrap weights.
-            return jax.device_put(
-                cast(drawn._replace(base=None), self.settings.dtype)._replace(base=drawn.base)
-            )
-
-        numbered, step = list(enumerate(self.masses())), shape[0] * shape[1]
-        with jax.enable_x64(self.settings.dtype == np.float64):
-            return [call(numbered[start : start + step]) for start in range(0, len(numbered), step)]
+            base = np.pad(base.astype(np.float32), [(0, 0), (0, unit_width - base.shape[1])])
+            segment = cast(segment, self.settings.dtype)._replace(base=base)
+            segment = jax.tree.map(lambda leaf: leaf.reshape(*self.shape[1:], *leaf.shape[1:]), segment)
+            with jax.enable_x64(self.settings.dtype == np.float64):
+                segments.append(jax.device_put(segment))
+        return segments

@@ -6,7 +6,9 @@ traced, so data sets of one shape share a compiled program.
 """
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -30,6 +32,7 @@ from ..errors import InputError, require_choice, suggestion
 from ..progress import progress_bar
 
 _STEPS_PER_CALL = 50
+_checking = ContextVar("checking", default=False)
 
 
 @dataclass(frozen=True)
@@ -167,7 +170,24 @@ def _predict(model: Model, key: Array, positions: dict[str, Array], data: Any) -
     return lax.map(one_draw, (jax.random.split(key, count), positions))
 
 
+class _Checked(Exception):
+    """An estimator reached the runner, so its input was usable."""
+
+
+@contextmanager
+def checking_only() -> Iterator[None]:
+    """Stop an estimator once it has checked its input."""
+    token = _checking.set(True)
+    try:
+        with suppress(_Checked):
+            yield
+    finally:
+        _checking.reset(token)
+
+
 def run(function: Callable[..., None], data: Any, static: tuple, options: Options) -> Run:
+    if _checking.get():
+        raise _Checked
     model, shape = Model(function, static), (options.num_chains, options.num_samples)
     with jax.enable_x64(True):
         data = jax.device_put(data)

@@ -12,6 +12,7 @@ from scipy.special import ndtri
 from ..data.survey import Areas, finite_number
 from ..data.table import Floats
 from ..errors import InputError, require_choice, warn
+from .display import readable
 
 Interval = tuple[Floats, Floats, Floats]  # sd, lower, upper
 
@@ -123,7 +124,7 @@ class Result:
         return [self.params.to_string(float_format="{:.6g}".format)] if len(self.params) else []
 
     def __repr__(self) -> str:
-        table = self.summary().to_string(index=False, max_rows=20, float_format="{:.4g}".format)
+        table = readable(self.summary()).to_string(index=False, max_rows=40)
         notes = [f"Note: {note}" for note in self.notes]
         return "\n\n".join(
             [f"{self.method}: {len(self.areas)} areas", *self._details(), table, *notes]

@@ -32,18 +32,19 @@ class Output(NamedTuple):
     shift: Array | None  # the mean shared tilt: no area axis
 
 
+@partial(jax.jit, static_argnums=(2, 3))
 def start(area: Area, pool: Pool, plan: Plan, num_chains: int) -> Chain:
     """Return chains that hold nothing yet, and so accept their first usable proposal."""
-    areas, sites = area.sites.local.shape
+    *batch, areas, sites = area.sites.local.shape
     sparse, dtype = area.sites.index is not None, area.sites.local.dtype
-    shape = num_chains, areas, sites + plan.picks * sparse
-    weights = jnp.full(shape, jnp.nan if area.fixed is None else area.fixed, dtype)
+    shape = *batch, num_chains, areas, sites + plan.picks * sparse
+    weights = jnp.full(shape, jnp.nan if area.fixed is None else area.fixed[..., None, :, :], dtype)
     units = jnp.zeros(shape, jnp.int32) if sparse else None
-    own = State(weights, units, jnp.full(shape[:2], -jnp.inf, dtype))
+    own = State(weights, units, jnp.full(shape[:-1], -jnp.inf, dtype))
     if pool.bounds is None:
         return Chain(own, None)
-    shift = jnp.zeros((num_chains, len(pool.bounds.idle)), dtype)
-    return Chain(own, Coupled(weights, jnp.full(num_chains, -jnp.inf, dtype), shift))
+    shift = jnp.zeros((*shape[:-2], pool.bounds.idle.shape[-1]), dtype)
+    return Chain(own, Coupled(weights, jnp.full(shape[:-2], -jnp.inf, dtype), shift))
 
 
 def _walk(key: Array, law: Law, state: State, plan: Plan, steps: Array | int) -> State:
@@ -234,7 +235,6 @@ def _run_chain(
     )
 
 
-@partial(jax.jit, static_argnames="plan")
 def advance(
     keys: Array, chain: Chain, segments: Segment, area: Area, pool: Pool, effort: Effort, plan: Plan
 ) -> tuple[Chain, Output]:

@@ -5,7 +5,8 @@ import threading
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cache
+from contextlib import nullcontext
+from functools import cache, partial
 from typing import Any, TypeVar
 
 import jax
@@ -20,7 +21,9 @@ from .chain import Chain, Output, advance
 from .model import Plan
 
 Item, Result = TypeVar("Item"), TypeVar("Result")
-_first_calls: defaultdict[Any, threading.Lock] = defaultdict(threading.Lock)
+AXES = "replicates", "chains", "areas"
+_compiling: defaultdict[Any, threading.Lock] = defaultdict(threading.Lock)
+_compiled: set[Any] = set()
 
 
 def worker_count(mesh: Mesh | None) -> int:
@@ -41,37 +44,43 @@ def in_threads(work: Callable[[Item], Result], items: Sequence[Item], workers: i
 
 
 def check_mesh(mesh: Mesh, num_chains: int) -> None:
-    if not isinstance(mesh, Mesh) or not set(mesh.axis_names) <= {"chains", "areas"}:
-        raise InputError("mesh must come from jax.make_mesh, with axes named 'chains' or 'areas'.")
+    if not isinstance(mesh, Mesh) or not set(mesh.axis_names) <= set(AXES):
+        raise InputError("mesh must come from jax.make_mesh, with axes named 'chains', 'areas' or 'replicates'.")
     if num_chains % (size := mesh.shape.get("chains", 1)):
         raise InputError(f"num_chains must be a multiple of the mesh's {size} devices for chains.")
 
 
 @cache
-def _on_mesh(mesh: Mesh, plan: Plan, coupled: bool) -> Callable[..., tuple[Chain, Output]]:
-    chains = "chains" if "chains" in mesh.axis_names else None
+def _program(mesh: Mesh | None, plan: Plan, coupled: bool, batched: bool) -> Callable[..., tuple[Chain, Output]]:
+    """Return ``chain.advance``, mapped over any data sets and split over any mesh."""
+    names = () if mesh is None else mesh.axis_names
     # Coupled areas solve one system together, so they stay on one device.
-    areas = "areas" if "areas" in mesh.axis_names and not coupled else None
+    useful = ("replicates",) if batched else ("chains",) if coupled else ("chains", "areas")
+    replicates, chains, areas = (n if n in names and n in useful else None for n in AXES)
 
     def local(keys: jax.Array, *rest: Any) -> tuple[Chain, Output]:
         if areas:
             keys = jax.vmap(jax.vmap(lambda k: random.fold_in(k, lax.axis_index(areas))))(keys)
-        return advance(keys, *rest, plan=plan)
+        run = partial(advance, plan=plan)
+        return (jax.vmap(run, (0, 0, 0, 0, 0, None)) if batched else run)(keys, *rest)
 
-    both = Spec(chains, areas) if areas else Spec(chains)
-    inputs = Spec(chains), both, Spec(chains), Spec(areas), Spec(), Spec()
-    mesh = Mesh(mesh.devices, mesh.axis_names)  # so that the compiler places the arguments
+    if mesh is None:
+        return jax.jit(local)
+    both = Spec(chains, areas) if areas else Spec(chains or replicates)
+    inputs = Spec(chains or replicates), both, Spec(chains or replicates), Spec(areas or replicates), Spec(replicates), Spec()
+    mesh = Mesh(mesh.devices, names)  # so that the compiler places the arguments
     mapped = jax.shard_map(local, mesh=mesh, in_specs=inputs, out_specs=both, check_vma=False)
     return jax.jit(mapped, out_shardings=NamedSharding(mesh, Spec()))
 
 
-def run_rounds(mesh: Mesh | None, plan: Plan, *arguments: Any) -> tuple[Chain, Output]:
-    """Call ``chain.advance``, and bring its output to the host."""
-    if mesh is None:
-        # Threads that need the same program wait for the first to compile it.
-        with _first_calls[plan, tuple(np.shape(leaf) for leaf in jax.tree.leaves(arguments))]:
-            chain, output = advance(*arguments, plan=plan)
-    else:
-        coupled = arguments[1].joint is not None
-        chain, output = jax.device_get(_on_mesh(mesh, plan, coupled)(*jax.device_get(arguments)))
+def run_rounds(mesh: Mesh | None, plan: Plan, keys: np.ndarray, chain: Chain, *rest: Any) -> tuple[Chain, Output]:
+    """Run some rounds, and bring their output to the host."""
+    kind, arguments = (mesh, plan, chain.joint is not None, keys.ndim == 4), (keys, chain, *rest)
+    if mesh is not None:
+        return jax.device_get(_program(*kind)(*jax.device_get(arguments)))
+    # Threads that need the same program wait for the first to compile it.
+    signature = kind, tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(arguments))
+    with nullcontext() if signature in _compiled else _compiling[signature]:
+        chain, output = _program(*kind)(*arguments)
+        _compiled.add(signature)
     return chain, jax.device_get(output)

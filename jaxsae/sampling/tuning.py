@@ -41,12 +41,17 @@ class Settings:
 
 
 class Block(NamedTuple):
-    """Areas that are sampled together. ``segments`` has one entry for each call."""
+    """Areas that are sampled together. ``segments`` has one entry for each call.
+
+    If ``replicates`` is not 0, every array leads with an axis of that many data sets, and the
+    draws list all the areas of one after another.
+    """
 
     area: Area
     pool: Pool
     plan: Plan
     segments: list[Segment]
+    replicates: int = 0
 
 
 class Draws(NamedTuple):
@@ -71,23 +76,27 @@ class _Run:
     def __init__(self, block: Block, settings: Settings, seed: np.random.SeedSequence) -> None:
         self.settings, self.plan, self.segments = settings, block.plan, block.segments
         self.area, self.pool = jax.device_put(cast((block.area, block.pool), settings.dtype))
+        self.batch = (block.replicates,) * (block.replicates > 0)
         self.chain = start(self.area, self.pool, self.plan, settings.num_chains)
         self.random = np.random.default_rng(seed)
         self.coupled = block.pool.bounds is not None
         self.thin, self.inner, self.time = settings.thin or 1, 1, 1.0
-        sites = self.chain.own.weights.shape[2]
+        sites = self.chain.own.weights.shape[-1]
         cost = {"hit_and_run": 4, "hit_and_run_dense": 0.5}.get(self.plan.sampler, 1) * (sites + 40)
         self.limit = max(8, int(_WORK_LIMIT / (4000 * cost)))
 
     def call(self, index: int, lead: int) -> Output:
-        shape = self.settings.num_chains, DRAWS_PER_CALL // self.plan.keep, 2
+        shape = *self.batch, self.settings.num_chains, DRAWS_PER_CALL // self.plan.keep, 2
         keys = self.random.integers(2**32, size=shape, dtype=np.uint32)
         effort = Effort(*np.array([self.thin, lead, self.inner], np.int32))
         segment = self.segments[index % len(self.segments)]
         self.chain, output = run_rounds(
             self.settings.mesh, self.plan, keys, self.chain, segment, self.area, self.pool, effort
         )
-        return output
+        if not self.batch:
+            return output
+        merged = jax.tree.map(lambda leaf: np.concatenate(leaf, axis=1), output._replace(shift=None))
+        return merged._replace(shift=output.shift)
 
     @property
     def lead(self) -> int:
@@ -116,7 +125,7 @@ class _Run:
         if self.coupled:
             self._tune_pull()
         if self.plan.walks:
-            sites = self.chain.own.weights.shape[2]
+            sites = self.chain.own.weights.shape[-1]
             guess = 4 * sites if self.plan.sampler == "hit_and_run_dense" else 4
             self.thin, self.inner = self._walk_effort(self.settings.thin or min(guess, self.limit))
             self.call(0, 50)
@@ -127,8 +136,9 @@ class _Run:
             held = holding_time(output.moved)
             if self.coupled:
                 # The least sticky area shows the joint move; the rest lag by their own moves.
-                self.inner = min(math.ceil(self.inner * held.max() / held.min() / 1.6), 16)
-                held = held.min(keepdims=True)
+                held = held.reshape(*self.batch, -1)
+                lag, held = np.max(held.max(axis=-1) / held.min(axis=-1)), held.min(axis=-1)
+                self.inner = min(math.ceil(self.inner * lag / 1.6), 16)
             self.set_time(before * math.sqrt(held.max() ** 2 - (before > 1) * 0.9))
             if held.max() < 7 or self.thin <= before:
                 break
@@ -143,10 +153,10 @@ class _Run:
         for attempt, share in enumerate((1.0, 0.7, 0.5)):
             shift = self.call(attempt, 5).shift
             assert shift is not None
-            pull = np.array(self.pool.pull)
-            pull[: shift.shape[1]] += share * shift.mean(axis=0)
+            pull, shift = np.array(self.pool.pull), shift.mean(axis=-2)
+            pull[..., : shift.shape[-1]] += share * shift
             self.pool = self.pool._replace(pull=jax.device_put(pull))
-            if np.abs(shift.mean(axis=0)).max(initial=0) < 0.3:
+            if np.abs(shift).max(initial=0) < 0.3:
                 break
         self.call(0, 20)
 

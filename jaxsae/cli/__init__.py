@@ -1,0 +1,5 @@
+"""The ``jaxsae`` command."""
+
+from .commands import main
+
+__all__ = ["main"]

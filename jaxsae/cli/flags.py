@@ -1,0 +1,95 @@
+"""Constraints, indicators and priors, as they are written in flags."""
+
+import re
+from typing import Any
+
+from .. import indicators
+from ..dirichlet.constraints import Constraint, Mean, Quantile, Shares, Variance
+from ..errors import InputError, suggestion
+
+_INDICATORS: dict[str, Any] = {
+    "total": indicators.Total,
+    "median": lambda: indicators.Quantile(0.5),
+    "quantile": indicators.Quantile,
+    "above": lambda value: indicators.Proportion(above=value),
+    "below": lambda value: indicators.Proportion(below=value),
+    "equal": lambda value: indicators.Proportion(equal=value),
+    "ratio": indicators.Ratio,
+    "poverty-rate": indicators.PovertyRate,
+    "poverty-gap": indicators.PovertyGap,
+    "gini": indicators.Gini,
+}
+
+
+def number_or_name(text: str) -> Any:
+    """A column whose name is a number goes in backticks."""
+    text = text.strip()
+    is_number = re.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?", text)
+    return float(text) if is_number else text.strip("`") or None
+
+
+def _parts(flag: str, text: str, pattern: str, form: str) -> list[Any]:
+    """Split a flag's text. Its last part is the group after any @."""
+    found = re.fullmatch(pattern + r"(?:@([^@]+))?", text)
+    if found is None:
+        raise InputError(f"--{flag} {text!r} is not of the form {form}[@GROUP].")
+    return [part and part.strip() for part in found.groups()]
+
+
+def means(texts: tuple[str, ...]) -> list[Mean]:
+    parts = (_parts("mean", text, r"([^=@]+)(?:=([^@]+))?", "X[=COLUMN]") for text in texts)
+    return [Mean(x, known and number_or_name(known), over=over) for x, known, over in parts]
+
+
+def constraints(given: dict[str, Any]) -> list[Constraint]:
+    """Take the constraint flags out of ``given``."""
+    found: list[Constraint] = [*means(given.pop("mean", ()))]
+    for text in given.pop("between", ()):
+        x, low, high, over = _parts("between", text, r"([^=]+)=([^:@]*):([^:@]*)", "X=LOW:HIGH")
+        found.append(Mean(x, between=(number_or_name(low), number_or_name(high)), over=over))
+    for text in given.pop("quantile", ()):
+        x, q, known, over = _parts("quantile", text, r"([^=]+):([^=:]+)=([^@]+)", "X:Q=COLUMN")
+        found.append(Quantile(x, number_or_name(q), number_or_name(known), over=over))
+    ddof = given.pop("ddof", 0)
+    for text in given.pop("variance_of", ()):
+        x, known, over = _parts("variance-of", text, r"([^=]+)=([^@]+)", "X=COLUMN")
+        found.append(Variance(x, number_or_name(known), ddof, over=over))
+    for text in given.pop("shares", ()):
+        pair = r"[^,@]+:[^:,@]+"
+        x, pairs, over = _parts("shares", text, rf"([^=]+)=({pair}(?:,{pair})*)", "X=LEVEL:COLUMN,...")
+        split = [item.rpartition(":") for item in pairs.split(",")]
+        known = {tuple(level.split("|")) if "|" in level else level.strip(): number_or_name(c) for level, _, c in split}
+        if len(known) < len(split):
+            raise InputError(f"--shares {text!r} lists a level twice.")
+        found.append(Shares(x, known, over=over))
+    return found
+
+
+def _built(flag: str, text: str, makers: dict[str, Any]) -> Any:
+    name, _, arguments = text.partition("=")
+    if name not in makers:
+        raise InputError(f"--{flag} {name!r} is not known. {suggestion(name, makers)}")
+    try:
+        return makers[name](*(number_or_name(part) for part in arguments.split(",") if part))
+    except TypeError:
+        raise InputError(f"--{flag} {text!r} has the wrong number of values. See jaxsae estimate --help.") from None
+
+
+def indicator(text: str) -> indicators.Indicator:
+    return _built("indicator", text, _INDICATORS)
+
+
+def prior(text: str) -> Any:
+    from .. import hb
+
+    makers = {"flat": hb.Flat, "matching": hb.Matching, "half-normal": hb.HalfNormal, "inverse-gamma": hb.InverseGamma}
+    return _built("prior", text, makers)
+
+
+def overall(text: str) -> Any:
+    from .. import hb
+
+    numbers = [number_or_name(part) for part in text.split(",")]
+    if all(isinstance(number, float) for number in numbers):
+        return numbers[0] if len(numbers) == 1 else numbers
+    return _built("overall", text, {"uniform": hb.Uniform, "beta": hb.Beta, "dirichlet": lambda *a: hb.Dirichlet(a)})

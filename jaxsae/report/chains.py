@@ -1,0 +1,34 @@
+"""Plots that show whether the chains mixed."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.stats import rankdata
+
+from ..data.labels import match
+from ..errors import InputError
+from ..results.posterior import Posterior
+from .style import COLOURS, canvas, literal, styled
+
+
+@styled
+def plot_chains(fit: Posterior, areas: Sequence[object] | None = None) -> Figure:
+    """Traces and rank plots, by default for the three areas with the smallest ESS."""
+    if not isinstance(fit, Posterior):
+        raise InputError("Only a sampled result has chains to plot.")
+    chosen = np.argsort(fit.ess)[:3] if areas is None else match(list(areas), list(fit.areas), "The plot")
+    figure = canvas(0.5 + 1.6 * len(chosen))
+    rows = figure.subplots(len(chosen), 2, squeeze=False, width_ratios=[2, 1])
+    for (trace, histogram), area in zip(rows, chosen, strict=True):
+        draws = fit.draws[..., area]
+        ranks = rankdata(np.nan_to_num(draws)).reshape(draws.shape) / draws.size
+        for chain, (path, ranked) in enumerate(zip(draws, ranks, strict=True)):
+            colour = COLOURS[chain % len(COLOURS)]
+            trace.plot(path, color=colour, linewidth=0.4, alpha=0.7)
+            histogram.hist(ranked, 10, (0, 1), histtype="step", color=colour)
+        title = f"{literal(fit.areas[area])}: ESS {fit.ess[area]:.0f}, R-hat {fit.rhat[area]:.3f}"
+        trace.set_title(title, loc="left", fontsize=10)
+    rows[-1, 0].set_xlabel("Draw")
+    rows[-1, 1].set_xlabel("Rank among all chains")
+    return figure

@@ -1,0 +1,12 @@
+"""Repeated-sampling studies: a population, a design and some estimators in, a tidy table out."""
+
+from .catalogue import STUDIES, named_study
+from .designs import Feasible, ProportionalToSize, SimpleRandom, Stratified
+from .estimators import GCDP
+from .runner import study
+from .scoring import Study
+
+__all__ = [
+    "GCDP", "STUDIES", "Feasible", "ProportionalToSize", "SimpleRandom", "Stratified", "Study",
+    "named_study", "study",
+]  # fmt: skip

@@ -1,0 +1,44 @@
+"""A study's progress, as JSON lines: a header, then a line for each finished batch of replicates."""
+
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+from ..data.output import check_writable, replacing
+from ..errors import InputError
+
+FORMAT, VERSION = "jaxsae study", 1
+
+
+class Checkpoint:
+    def __init__(self, path: str | os.PathLike[str] | None, fingerprint: str) -> None:
+        self.path = None if path is None else Path(path)
+        self.batches: dict[str, Any] = {}
+        if self.path is None:
+            return
+        check_writable(self.path)
+        header = {"format": FORMAT, "version": VERSION, "study": fingerprint}
+        content = self.path.read_bytes() if self.path.exists() else b""
+        if not content:
+            with replacing(self.path) as temporary:
+                temporary.write_text(json.dumps(header) + "\n")
+            return
+        whole = content[: content.rfind(b"\n") + 1]  # an interruption may have cut the last line
+        try:
+            first, *rest = map(json.loads, whole.splitlines())
+            known = first["format"] == FORMAT and first["version"] <= VERSION
+            self.batches = {line["batch"]: line for line in rest} if known else {}
+        except (ValueError, KeyError, TypeError):
+            known = False
+        if not known:
+            raise InputError(f"{path} is not a checkpoint that this version of jaxsae can read. Name another file.")
+        if first["study"] != fingerprint:
+            raise InputError(f"{path} belongs to a study with other data, estimators or seed. Name another file.")
+        os.truncate(self.path, len(whole))
+
+    def add(self, batch: str, record: dict[str, Any]) -> None:
+        self.batches[batch] = record = {"batch": batch} | record
+        if self.path is not None:
+            with self.path.open("a", encoding="utf-8") as file:
+                file.write(json.dumps(record) + "\n")

@@ -1,0 +1,137 @@
+"""Sampling designs. Each is a function of a population and a generator, and returns a sample.
+
+Samples gain the column ``weight``; those drawn without replacement also gain ``stratum_size``.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ..data.labels import distinct
+from ..data.survey import whole_number
+from ..data.table import Table
+from ..dirichlet.constraints import Constraint
+from ..dirichlet.design import prepare_design
+from ..dirichlet.feasibility import Sites, settle
+from ..dirichlet.prior import fixed_prior
+from ..errors import InfeasibleError, InputError
+
+Sizes = int | Mapping[Any, int]
+
+
+class Population:
+    """A table of every unit, with what a census would know of each area."""
+
+    def __init__(self, frame: Any, y: str, area: str) -> None:
+        self.table, self.y, self.area = Table(frame, "population"), y, area
+        self.frame = self.table.frame
+        self.table.refuse(np.isnan(self.table.numbers(y)), y, "missing", "Remove those units.")
+        self._members: dict[str, dict[Any, NDArray[np.intp]]] = {}
+
+    def members(self, column: str) -> dict[Any, NDArray[np.intp]]:
+        if column not in self._members:
+            self.table.refuse(self.table.is_missing(column), column, "missing", "Fill them in.")
+            codes, labels = distinct(self.table.column(column), f"{column!r} in population")
+            rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
+            self._members[column] = dict(zip(labels, rows, strict=True))
+        return self._members[column]
+
+    def _means(self, values: Any) -> list[float]:
+        return [values[rows].mean() for rows in self.members(self.area).values()]
+
+    @cached_property
+    def truth(self) -> pd.Series:
+        return pd.Series(self._means(self.table.numbers(self.y)), list(self.members(self.area)))
+
+    @cached_property
+    def areas(self) -> pd.DataFrame:
+        """Each area's size ``N``, and its mean of every numeric column but y."""
+        members, numeric = self.members(self.area), self.frame.select_dtypes(["number", "bool"])
+        means = {name: self._means(self.table.numbers(name)) for name in numeric if name not in (self.y, self.area)}
+        return pd.DataFrame({self.area: list(members)} | means | {"N": [len(rows) for rows in members.values()]})
+
+    def sample(self, rows: Sequence[Any], **columns: Sequence[Any]) -> pd.DataFrame:
+        if taken := [name for name in columns if name in self.frame]:
+            raise InputError(f"The design adds the column {taken[0]!r}. Rename the population's own.")
+        added = {name: np.concatenate(parts) for name, parts in columns.items()}
+        return self.frame.iloc[np.concatenate(rows)].reset_index(drop=True).assign(**added)
+
+
+Design = Callable[[Population, np.random.Generator], pd.DataFrame]
+
+
+def _size(n: Sizes, label: object) -> int:
+    if isinstance(n, Mapping | pd.Series) and label not in n:
+        raise InputError(f"n gives no sample size for {label!r}. Give one for each, even if it is 0.")
+    return whole_number("n", n[label] if isinstance(n, Mapping | pd.Series) else n, 0)
+
+
+@dataclass(frozen=True)
+class Stratified:
+    """A simple random sample of ``n`` from each stratum, or all of a smaller one. Strata may cross areas."""
+
+    strata: str
+    n: Sizes
+
+    def __call__(self, population: Population, generator: np.random.Generator) -> pd.DataFrame:
+        rows, weights, sizes = [], [], []
+        for label, members in population.members(self.strata).items():
+            count = min(_size(self.n, label), len(members))
+            rows.append(generator.choice(members, count, replace=False))
+            weights.append(np.full(count, len(members) / max(count, 1)))
+            sizes.append(np.full(count, len(members)))
+        return population.sample(rows, weight=weights, stratum_size=sizes)
+
+
+@dataclass(frozen=True)
+class SimpleRandom:
+    """A simple random sample of ``n`` from each area, or all of a smaller one."""
+
+    n: Sizes
+
+    def __call__(self, population: Population, generator: np.random.Generator) -> pd.DataFrame:
+        return Stratified(population.area, self.n)(population, generator)
+
+
+@dataclass(frozen=True)
+class ProportionalToSize:
+    """``n`` draws with replacement from each area, with chances in proportion to a column."""
+
+    measure: str
+    n: Sizes
+
+    def __call__(self, population: Population, generator: np.random.Generator) -> pd.DataFrame:
+        measure, rows, weights = population.table.numbers(self.measure), [], []
+        population.table.refuse(~(measure > 0), self.measure, "not positive", "Every unit needs a chance.")
+        for label, members in population.members(population.area).items():
+            count, total = _size(self.n, label), measure[members].sum()
+            rows.append(generator.choice(members, count, p=measure[members] / total))
+            weights.append(total / (count * measure[rows[-1]]))
+        return population.sample(rows, weight=weights)
+
+
+@dataclass(frozen=True)
+class Feasible:
+    """The thesis's plan (3.17): redraw until the constraints can be met. The study counts redraws."""
+
+    design: Design
+    constraints: Sequence[Constraint]
+    attempts: int = 1000
+
+    def __call__(self, population: Population, generator: np.random.Generator) -> pd.DataFrame:
+        for redrawn in range(self.attempts):
+            sample = self.design(population, generator)
+            given = population.area, population.areas, "N", None, self.constraints, False, 0, "error"
+            design = prepare_design(sample, [population.y], *given)
+            try:
+                settle(Sites(design, fixed_prior(design, 1.0)), 0, nearest=False)
+            except InfeasibleError:
+                continue
+            sample.attrs["redrawn"] = redrawn
+            return sample
+        raise InputError(f"None of {self.attempts} samples could meet the constraints. Sample more units.")

@@ -1,0 +1,81 @@
+"""How a study calls its estimators."""
+
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from ..dirichlet.estimator import gcdp
+from ..dirichlet.execution import run_together
+from ..dirichlet.request import Request
+from ..errors import InputError
+from ..results.result import Result
+
+
+class Replicate(NamedTuple):
+    sample: pd.DataFrame
+    areas: pd.DataFrame
+    truth: pd.Series
+    seed: int
+
+
+def _attempt(work: Callable[..., Any], *arguments: Any) -> Any:
+    """Return an exception in place of raising it, so that the study can count it."""
+    try:
+        return work(*arguments)
+    except Exception as error:
+        return error
+
+
+class GCDP:
+    """``jaxsae.gcdp`` with these arguments, run on several replicates at once under ``vmap``.
+
+    ``also`` lists other intervals to score from the same draws, such as ``["wdp"]``.
+    A ``mesh`` with the axis ``"replicates"`` spreads them over devices.
+    """
+
+    def __init__(self, *, also: Sequence[str] = (), **arguments: Any) -> None:
+        try:
+            bound = inspect.signature(gcdp).bind(None, **arguments)
+        except TypeError as error:
+            raise InputError(f"GCDP takes the arguments of gcdp, but {error}.") from None
+        bound.apply_defaults()
+        self.also, self.arguments = tuple(also), bound.arguments
+
+    def __repr__(self) -> str:
+        return f"GCDP({self.arguments | {'mesh': None}}, also={self.also})"
+
+    def fit_all(self, replicates: Sequence[Replicate]) -> list[Any]:
+        tables = [{"sample": r.sample, "areas": r.areas, "seed": r.seed} for r in replicates]
+        requests = [_attempt(Request, self.arguments | given) for given in tables]
+        valid = [request for request in requests if isinstance(request, Request)]
+        layouts = [job.layout for request in valid for job in request.jobs]
+        draws = iter(run_together(layouts, valid[0].budget) if valid else ())
+        return [r.finish([next(draws) for _ in r.jobs]) if isinstance(r, Request) else r for r in requests]
+
+
+def _tables(name: str, output: Any, level: float, also: Sequence[str]) -> dict[str, pd.DataFrame]:
+    if isinstance(output, Mapping):
+        return {m: t for key, part in output.items() for m, t in _tables(f"{name}-{key}", part, level, also).items()}
+    if isinstance(output, Result):
+        return {name: output.summary(level)} | {f"{name}-{kind}": output.summary(level, kind) for kind in also}  # type: ignore[call-arg]
+    if isinstance(output, pd.Series):
+        output = pd.DataFrame({"area": output.index, "estimate": output.to_numpy()})
+    if not isinstance(output, pd.DataFrame) or not {"area", "estimate"} <= set(output):
+        raise InputError("An estimator must return a result, a Series by area, or a table with area and estimate.")
+    return {name: output}
+
+
+def run_estimator(name: str, estimator: Any, replicates: Sequence[Replicate], level: float) -> list[Any]:
+    """Return, for each replicate, tables by method or else the exception that was raised."""
+    if isinstance(estimator, GCDP):
+        outputs, also = estimator.fit_all(replicates), estimator.also
+    else:
+        seeded, also = "seed" in inspect.signature(estimator).parameters, ()
+
+        def fit(replicate: Replicate) -> Any:
+            return estimator(replicate.sample.copy(), replicate.areas.copy(), **({"seed": replicate.seed} if seeded else {}))
+
+        outputs = [_attempt(fit, replicate) for replicate in replicates]
+    return [out if isinstance(out, Exception) else _attempt(_tables, name, out, level, also) for out in outputs]

@@ -1,0 +1,145 @@
+"""Running a study in batches of replicates, each with a random stream of its own."""
+
+import hashlib
+import os
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ..data.labels import match
+from ..data.output import plain
+from ..data.survey import finite_number, whole_number
+from ..errors import InputError, SamplingWarning, warn
+from ..progress import progress_bar
+from .checkpoint import Checkpoint
+from .designs import Design, Population
+from .estimators import GCDP, Replicate, run_estimator
+from .scoring import Study
+
+_BATCH = 32
+_NUMBERS = ["truth", "estimate", "sd", "lower", "upper", "ess"]
+
+
+class Scenario(NamedTuple):
+    """``draw`` returns a sample, the areas table, and the true value in each area."""
+
+    name: str
+    draw: Callable[[np.random.Generator], tuple[pd.DataFrame, pd.DataFrame, pd.Series]]
+    estimators: Mapping[str, Any]
+
+
+def sampled(name: str, population: Population | Callable[..., Population], design: Design, estimators: Mapping[str, Any]) -> Scenario:
+    def draw(generator: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame, pd.Series]:
+        current = population if isinstance(population, Population) else population(generator)
+        return design(current, generator), current.areas, current.truth
+
+    return Scenario(name, draw, estimators)
+
+
+def _replicate(scenario: Scenario, place: int, number: int, seed: int) -> Replicate:
+    generator = np.random.default_rng([seed, place, number])
+    return Replicate(*scenario.draw(generator), int(generator.integers(2**31)))
+
+
+def _aligned(table: pd.DataFrame, truth: pd.Series) -> list[list]:
+    """Return a row for each area. One that the estimator left out has no estimate."""
+    labels, places = list(table["area"]), np.arange(len(table))
+    if len(set(labels)) < len(labels):
+        raise InputError("An estimator must return one row for each area.")
+    if "truth" not in table:
+        labels, places = list(truth.index), match(labels, list(truth.index), "The estimator's table")
+    numbers, doubtful = np.full((len(labels), len(_NUMBERS)), np.nan), np.zeros(len(labels), bool)
+    for column, name in enumerate(_NUMBERS):
+        if name in table:
+            numbers[places, column] = table[name]
+    if "truth" not in table:
+        numbers[:, 0] = truth
+    if "status" in table:
+        doubtful[places] = table["status"] != "ok"
+    return [[plain(label), bool(flag), *map(plain, row)] for label, flag, row in zip(labels, doubtful, numbers.tolist(), strict=True)]
+
+
+def _run_batch(scenario: Scenario, place: int, numbers: range, seed: int, level: float) -> dict[str, Any]:
+    replicates = [_replicate(scenario, place, number, seed) for number in numbers]
+    rows, failures = [], []
+    for name, estimator in scenario.estimators.items():
+        outputs = run_estimator(name, estimator, replicates, level)
+        for number, replicate, output in zip(numbers, replicates, outputs, strict=True):
+            try:
+                if isinstance(output, Exception):
+                    raise output
+                found = {method: _aligned(table, replicate.truth) for method, table in output.items()}
+            except Exception as error:
+                failures.append([scenario.name, name, number, f"{type(error).__name__}: {error}"])
+                found = {name: _aligned(pd.DataFrame({"area": replicate.truth.index}), replicate.truth)}
+            rows += [[scenario.name, method, number, *row] for method, part in found.items() for row in part]
+    return {"rows": rows, "failures": failures, "redrawn": sum(r.sample.attrs.get("redrawn", 0) for r in replicates)}
+
+
+def _fingerprint(scenarios: Sequence[Scenario], seed: int, level: float) -> str:
+    """Identify a study by its settings and its first samples. A function is known by its name alone."""
+    parts: list[Any] = [seed, level]
+    for place, scenario in enumerate(scenarios):
+        parts += [scenario.name, [(n, repr(e) * isinstance(e, GCDP)) for n, e in scenario.estimators.items()]]
+        parts += [table.to_csv(float_format="%.9g", lineterminator="\n") for table in _replicate(scenario, place, 0, seed)[:3]]
+    return hashlib.sha256(repr(parts).encode()).hexdigest()
+
+
+def run_scenarios(
+    scenarios: Sequence[Scenario], replicates: int, seed: int = 0, level: float = 0.95,
+    checkpoint: str | os.PathLike[str] | None = None, progress: bool | None = None,
+    notes: Sequence[str] = (),
+) -> Study:  # fmt: skip
+    count, seed = whole_number("replicates", replicates, 1), whole_number("seed", seed, 0)
+    level = finite_number("level", level, 0, 1)
+    store, records = Checkpoint(checkpoint, _fingerprint(scenarios, seed, level) if checkpoint else ""), []
+    with progress_bar("Replicates", count * len(scenarios), progress) as advance, warnings.catch_warnings():
+        warnings.simplefilter("ignore", SamplingWarning)  # each is counted through its status
+        for place, scenario in enumerate(scenarios):
+            for start in range(0, count, _BATCH):
+                numbers = range(start, min(start + _BATCH, count))
+                if (key := f"{place}:{numbers.start}-{numbers.stop}") not in store.batches:
+                    store.add(key, _run_batch(scenario, place, numbers, seed, level))
+                records.append(store.batches[key])
+                advance(len(numbers))
+
+    rows, failed = ([row for record in records for row in record[part]] for part in ("rows", "failures"))
+    estimates = pd.DataFrame(rows, columns=["scenario", "method", "replicate", "area", "doubtful", *_NUMBERS])
+    failures = pd.DataFrame(failed, columns=["scenario", "method", "replicate", "error"])
+    redrawn, notes = sum(record["redrawn"] for record in records), list(notes)
+    if redrawn:
+        notes.append(f"{redrawn} samples could not meet the constraints, and were redrawn.")
+    for method, group in failures.groupby("method", sort=False):
+        notes.append(f"{method} failed in {len(group)} replicates, which its scores leave out. The first error was {group.error.iloc[0]}")
+        warn(notes[-1])
+    return Study(estimates.astype(dict.fromkeys(_NUMBERS, float)), failures, redrawn, tuple(notes))
+
+
+def study(
+    population: Any, design: Design, estimators: Mapping[str, Any], *, y: str, area: str,
+    replicates: int = 500, seed: int = 0, level: float = 0.95,
+    checkpoint: str | os.PathLike[str] | None = None, progress: bool | None = None,
+) -> Study:  # fmt: skip
+    """Draw many samples from a population, and score each estimator against the areas' true means.
+
+    Args:
+        population: A DataFrame with a row for each unit, or a function of a NumPy generator that
+            returns a new one for each replicate.
+        design: Such as ``SimpleRandom(5)``.
+        estimators: By name: a ``GCDP``, or a function ``f(sample, areas)``, with ``seed`` if it
+            takes one. ``areas`` holds each area's size ``N`` and its mean of every numeric column
+            but y. A function returns a result, a Series by area, or a table with ``area``,
+            ``estimate`` and perhaps ``lower``, ``upper``, ``sd`` and its own ``truth``.
+        y, area: Columns of the population.
+        replicates, seed, level: How many samples, their seed, and the intervals' level.
+        checkpoint: A file that keeps finished replicates, so that a second run resumes.
+        progress: Show a progress bar. By default, only on a terminal.
+    """
+    named = isinstance(estimators, Mapping) and estimators
+    if not named or not all(callable(e) or isinstance(e, GCDP) for e in estimators.values()):
+        raise InputError("estimators must map names to functions f(sample, areas), or to GCDP(...).")
+    source = (lambda rng: Population(population(rng), y, area)) if callable(population) else Population(population, y, area)
+    return run_scenarios([sampled("main", source, design, estimators)], replicates, seed, level, checkpoint, progress)
