@@ -88,10 +88,14 @@ def compare(case, replicates, **more):
     formula = "y ~ " + " + ".join(case.x)
     methods = {
         "direct": lambda sample, areas: jaxsae.direct(sample, areas=areas, **common),
-        "eblup": lambda sample, areas: jaxsae.nested_error(formula, sample, "area", areas, "N", case.weights),
+        "eblup": lambda sample, areas: jaxsae.nested_error(
+            formula, sample, "area", areas, "N", case.weights
+        ),
         "gcdp": simulate.GCDP(constraints=[Mean(x) for x in case.x], **common, **SHORT),
     }
-    study = simulate.study(case.population, case.design, methods | more, y="y", area="area", replicates=replicates)
+    study = simulate.study(
+        case.population, case.design, methods | more, y="y", area="area", replicates=replicates
+    )
     return study.summary().set_index("method").assign(rmse=lambda t: np.sqrt(t.aemse))
 
 
@@ -112,22 +116,48 @@ def indicator_table(replicates):
     for name in ("log-normal, n=10", "api00 given meals, n=5"):
         case = CASES[name]()
         line = case.population.y.quantile(0.2)
-        measures = {"median": lambda y: np.quantile(y, 0.5, method="inverted_cdf"), "poverty rate": lambda y, line=line: np.mean(y < line)}
+        measures = {
+            "median": lambda y: np.quantile(y, 0.5, method="inverted_cdf"),
+            "poverty rate": lambda y, line=line: np.mean(y < line),
+        }
         truth = {key: case.population.groupby("area").y.apply(f) for key, f in measures.items()}
         wanted = {"median": indicators.Quantile(0.5), "poverty rate": indicators.PovertyRate(line)}
 
         def scored(tables, truth=truth):
-            return {key: table.assign(truth=table.area.map(truth[key])) for key, table in tables.items()}
+            return {
+                key: table.assign(truth=table.area.map(truth[key])) for key, table in tables.items()
+            }
 
         def direct(sample, _, measures=measures):
-            return scored({k: sample.groupby("area").y.apply(f).reset_index(name="estimate") for k, f in measures.items()})
+            return scored(
+                {
+                    k: sample.groupby("area").y.apply(f).reset_index(name="estimate")
+                    for k, f in measures.items()
+                }
+            )
 
         def ours(sample, areas, seed, wanted=wanted, x=case.x):
-            fit = jaxsae.gcdp(sample, "y", "area", areas, size="N", constraints=[Mean(x[0])], indicators=wanted, seed=seed, **SHORT)
+            fit = jaxsae.gcdp(
+                sample,
+                "y",
+                "area",
+                areas,
+                size="N",
+                constraints=[Mean(x[0])],
+                indicators=wanted,
+                seed=seed,
+                **SHORT,
+            )
             return scored({key: fit[key].summary() for key in wanted})
 
         methods = {"direct": direct, "gcdp": ours}
-        table = simulate.study(case.population, case.design, methods, y="y", area="area", replicates=replicates).summary().set_index("method")
+        table = (
+            simulate.study(
+                case.population, case.design, methods, y="y", area="area", replicates=replicates
+            )
+            .summary()
+            .set_index("method")
+        )
         for key in measures:
             direct_row, row = table.loc[f"direct-{key}"], table.loc[f"gcdp-{key}"]
             yield {"Population": name, "Indicator": key, "Direct RMSE": direct_row.aemse**0.5, "RMSE": row.aemse**0.5, "Coverage": row.coverage, "±": row.coverage_mcse}  # fmt: skip
@@ -140,7 +170,9 @@ def variance_table(replicates):
     def with_variance(sample, areas, seed):
         constraints = [Mean("x"), Variance("x", "var_x")]
         areas = areas.assign(var_x=areas.area.map(variances))
-        return jaxsae.gcdp(sample, "y", "area", areas, size="N", constraints=constraints, seed=seed, **SHORT)
+        return jaxsae.gcdp(
+            sample, "y", "area", areas, size="N", constraints=constraints, seed=seed, **SHORT
+        )
 
     table = compare(case, replicates, **{"gcdp with Variance": with_variance})
     for method, row in table.iterrows():

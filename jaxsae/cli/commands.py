@@ -51,7 +51,10 @@ def _in_flags(message: str) -> str:
     return message
 
 
-@click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
+@click.group(
+    cls=_Commands,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
+)
 @click.version_option(jaxsae.__version__, prog_name="jaxsae")
 def main() -> None:
     """Small area estimation: a mean, rate or quantile for every area, from a few units in each.
@@ -80,15 +83,26 @@ def _options(context: click.Context, flags: dict[str, Any]) -> dict[str, Any]:
     """Merge the flags over any settings file, and check the outputs before any work is done."""
     given = {name: value for name, value in flags.items() if value is not None and value != ()}
     if "config" in given:
-        stored, known = read_settings(given.pop("config"), PARAMETERS), {p.name: p for p in PARAMETERS}
-        given = {name: known[name].type_cast_value(context, value) for name, value in stored.items()} | given
+        stored, known = (
+            read_settings(given.pop("config"), PARAMETERS),
+            {p.name: p for p in PARAMETERS},
+        )
+        given = {
+            name: known[name].type_cast_value(context, value) for name, value in stored.items()
+        } | given
     if "sample" not in given:
         raise InputError("Give the sample's file, or --config. See jaxsae estimate --help.")
-    taken = {Path(path).resolve() for name in ("sample", "areas", "proximity", "map") if (path := given.get(name))}
+    taken = {
+        Path(path).resolve()
+        for name in ("sample", "areas", "proximity", "map")
+        if (path := given.get(name))
+    }
     for name in given.keys() & _WRITTEN:
         (check_table_path if name == "out" else check_writable)(given[name])
         if (path := Path(given[name]).resolve()) in taken:
-            raise InputError(f"--{name} would overwrite {given[name]}, which this command also uses. Name another file.")
+            raise InputError(
+                f"--{name} would overwrite {given[name]}, which this command also uses. Name another file."
+            )
         taken.add(path)
     for name, needs in (("map", "report"), ("map_key", "map"), ("benchmark_by", "benchmark_mean")):
         if name in given and needs not in given:
@@ -102,10 +116,14 @@ def _prepare(options: dict[str, Any]) -> tuple[str, dict[str, Any], Any, dict[st
     given = {name: value for name, value in options.items() if name not in _AFTER_FIT}
     method = given.pop("method", "gcdp")
     if (options.keys() & {"draws", "aggregate"}) and not method.startswith(("gcdp", "hb")):
-        raise InputError("--draws and --aggregate need a method that makes draws: gcdp, or an hb one.")
+        raise InputError(
+            "--draws and --aggregate need a method that makes draws: gcdp, or an hb one."
+        )
     methods.read_inputs(given)
     if "map" in options and "area" in given:
-        labels = Table(given.get("areas", given["sample"]), "areas").column(options.get("aggregate", given["area"]))
+        labels = Table(given.get("areas", given["sample"]), "areas").column(
+            options.get("aggregate", given["area"])
+        )
         read_boundaries(options["map"], list(labels.dropna().unique()), options.get("map_key"))
     return method, given, *methods.arguments_for(method, given)
 
@@ -132,14 +150,18 @@ def estimate(context: click.Context, **flags: Any) -> None:
     if "benchmark_mean" in options:
         if len(named) > 1:
             raise InputError("--benchmark-mean takes one outcome, and no indicators.")
-        result = named[outcome] = result.benchmark(mean=options["benchmark_mean"], method=options.get("benchmark_by", "ratio"))
+        result = named[outcome] = result.benchmark(
+            mean=options["benchmark_mean"], method=options.get("benchmark_by", "ratio")
+        )
     notes = [note for part in named.values() for note in part.notes]
     if "draws" in options:
         path = Path(options["draws"])
         for number, part in enumerate(result.values() if isinstance(result, dict) else [result], 1):
             part.save(path.with_stem(f"{path.stem}-{number}") if isinstance(result, dict) else path)
     if "aggregate" in options:
-        named = jaxsae.Results({name: part.aggregate(options["aggregate"]) for name, part in named.items()})  # type: ignore[attr-defined]
+        named = jaxsae.Results(
+            {name: part.aggregate(options["aggregate"]) for name, part in named.items()}
+        )  # type: ignore[attr-defined]
         notes += [note for part in named.values() for note in part.notes]
 
     table = named.summary(level).drop(columns=["outcome"] * (len(named) == 1))
@@ -151,8 +173,16 @@ def estimate(context: click.Context, **flags: Any) -> None:
         click.echo(csv_text(table).encode(), nl=False)
     if "report" in options:
         direct = {} if "aggregate" in options else methods.direct_estimates(method, given, named)
-        shown = {name: Path(value).name if name in (*_WRITTEN, "sample", "areas", "map", "proximity") else value for name, value in options.items()}
-        settings = {name: ", ".join(value) if isinstance(value, tuple) else value for name, value in shown.items()}
+        shown = {
+            name: Path(value).name
+            if name in (*_WRITTEN, "sample", "areas", "map", "proximity")
+            else value
+            for name, value in options.items()
+        }
+        settings = {
+            name: ", ".join(value) if isinstance(value, tuple) else value
+            for name, value in shown.items()
+        }
         jaxsae.report.write_report(
             named, options["report"], direct=direct, level=level, geojson=options.get("map"),
             map_key=options.get("map_key"), settings=getattr(named[next(iter(named))], "settings", {}) | settings,
@@ -161,7 +191,9 @@ def estimate(context: click.Context, **flags: Any) -> None:
         write_settings(options["save_config"], options | {"save_config": None}, PARAMETERS)
     _tell(notes)
     if doubtful := int((table.status != "ok").sum()):
-        click.echo(f"Warning: {doubtful} of {len(table)} rows have a status other than ok.", err=True)
+        click.echo(
+            f"Warning: {doubtful} of {len(table)} rows have a status other than ok.", err=True
+        )
 
 
 @main.command(cls=GroupedCommand, params=list(PARAMETERS))
@@ -183,7 +215,9 @@ def check(context: click.Context, **flags: Any) -> None:
         areas = layout.sites.design.units.survey.areas
         notes = areas.table.notes
         if layout.geometry.approximate.any():
-            notes.append(f"The nearest targets would be used in {areas.named(layout.geometry.approximate)}.")
+            notes.append(
+                f"The nearest targets would be used in {areas.named(layout.geometry.approximate)}."
+            )
     elif method.startswith("hb"):
         from ..hb.runner import checking_only
 
@@ -193,11 +227,20 @@ def check(context: click.Context, **flags: Any) -> None:
     else:
         notes = estimator(**arguments).notes  # these fit in a moment, with no sampling
     _tell(notes)
-    click.echo("The input is usable" + ", and the constraints can be met." * (method == "gcdp") + "." * (method != "gcdp"))
+    click.echo(
+        "The input is usable"
+        + ", and the constraints can be met." * (method == "gcdp")
+        + "." * (method != "gcdp")
+    )
 
 
 @main.command()
-@click.option("--save-data", metavar="FOLDER", type=click.Path(file_okay=False), help="Also write its two tables there.")
+@click.option(
+    "--save-data",
+    metavar="FOLDER",
+    type=click.Path(file_okay=False),
+    help="Also write its two tables there.",
+)
 def demo(save_data: str | None) -> None:
     """Estimate mean income in twelve invented counties, and compare with the truth."""
     sample, areas = demo_data()
@@ -209,11 +252,21 @@ def demo(save_data: str | None) -> None:
     known = [jaxsae.Mean("age"), jaxsae.Mean("degree")]
     fit = jaxsae.gcdp(sample, "income", "county", areas, size="N", constraints=known)
     direct = jaxsae.direct(sample, "income", "county", areas=areas)
-    table = fit.summary().drop(columns=["mcse", "rhat"]).assign(direct=direct.estimate, truth=areas.true_income.round().astype(int))
-    click.echo(f"Mean income from a made-up survey of {len(sample)} adults, given each county's mean age and share of graduates.\n")
+    table = (
+        fit.summary()
+        .drop(columns=["mcse", "rhat"])
+        .assign(direct=direct.estimate, truth=areas.true_income.round().astype(int))
+    )
+    click.echo(
+        f"Mean income from a made-up survey of {len(sample)} adults, given each county's mean age and share of graduates.\n"
+    )
     _show(table)
-    errors = [(table[name] - table.truth)[table.n > 0].abs().mean() for name in ("estimate", "direct")]
-    click.echo(f"\nMean error in the sampled counties: {errors[0]:.0f}, against {errors[1]:.0f} for the sample means.")
+    errors = [
+        (table[name] - table.truth)[table.n > 0].abs().mean() for name in ("estimate", "direct")
+    ]
+    click.echo(
+        f"\nMean error in the sampled counties: {errors[0]:.0f}, against {errors[1]:.0f} for the sample means."
+    )
     _tell(fit.notes)
 
 
@@ -224,8 +277,18 @@ def demo(save_data: str | None) -> None:
 @click.option("--seed", type=int, default=0)
 @click.option("--out", metavar="FILE", help="Write a row for each method and area.")
 @click.option("--checkpoint", metavar="FILE", help="Keep progress here, and resume from it.")
-@click.option("--population", metavar="FILE", help="For thesis-health: county, health, exercise and age.")
-def study(name: str | None, listed: bool, replicates: int | None, seed: int, out: str | None, checkpoint: str | None, population: str | None) -> None:
+@click.option(
+    "--population", metavar="FILE", help="For thesis-health: county, health, exercise and age."
+)
+def study(
+    name: str | None,
+    listed: bool,
+    replicates: int | None,
+    seed: int,
+    out: str | None,
+    checkpoint: str | None,
+    population: str | None,
+) -> None:
     """Rerun a published simulation study.
 
     \b
@@ -241,7 +304,9 @@ def study(name: str | None, listed: bool, replicates: int | None, seed: int, out
     if out:
         check_table_path(out)
     table = None if population is None else jaxsae.read_table(population, text=["county"])
-    result = jaxsae.simulate.named_study(name, replicates, seed=seed, population=table, checkpoint=checkpoint)
+    result = jaxsae.simulate.named_study(
+        name, replicates, seed=seed, population=table, checkpoint=checkpoint
+    )
     if out:
         write_table(result.table, out, result.notes)
     click.echo(result.overview())

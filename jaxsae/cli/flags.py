@@ -56,9 +56,14 @@ def constraints(given: dict[str, Any]) -> list[Constraint]:
         found.append(Variance(x, number_or_name(known), ddof, over=over))
     for text in given.pop("shares", ()):
         pair = r"[^,@]+:[^:,@]+"
-        x, pairs, over = _parts("shares", text, rf"([^=]+)=({pair}(?:,{pair})*)", "X=LEVEL:COLUMN,...")
+        x, pairs, over = _parts(
+            "shares", text, rf"([^=]+)=({pair}(?:,{pair})*)", "X=LEVEL:COLUMN,..."
+        )
         split = [item.rpartition(":") for item in pairs.split(",")]
-        known = {tuple(level.split("|")) if "|" in level else level.strip(): number_or_name(c) for level, _, c in split}
+        known = {
+            tuple(level.split("|")) if "|" in level else level.strip(): number_or_name(c)
+            for level, _, c in split
+        }
         if len(known) < len(split):
             raise InputError(f"--shares {text!r} lists a level twice.")
         found.append(Shares(x, known, over=over))
@@ -72,7 +77,9 @@ def _built(flag: str, text: str, makers: dict[str, Any]) -> Any:
     try:
         return makers[name](*(number_or_name(part) for part in arguments.split(",") if part))
     except TypeError:
-        raise InputError(f"--{flag} {text!r} has the wrong number of values. See jaxsae estimate --help.") from None
+        raise InputError(
+            f"--{flag} {text!r} has the wrong number of values. See jaxsae estimate --help."
+        ) from None
 
 
 def indicator(text: str) -> indicators.Indicator:
@@ -82,7 +89,12 @@ def indicator(text: str) -> indicators.Indicator:
 def prior(text: str) -> Any:
     from .. import hb
 
-    makers = {"flat": hb.Flat, "matching": hb.Matching, "half-normal": hb.HalfNormal, "inverse-gamma": hb.InverseGamma}
+    makers = {
+        "flat": hb.Flat,
+        "matching": hb.Matching,
+        "half-normal": hb.HalfNormal,
+        "inverse-gamma": hb.InverseGamma,
+    }
     return _built("prior", text, makers)
 
 
@@ -92,4 +104,8 @@ def overall(text: str) -> Any:
     numbers = [number_or_name(part) for part in text.split(",")]
     if all(isinstance(number, float) for number in numbers):
         return numbers[0] if len(numbers) == 1 else numbers
-    return _built("overall", text, {"uniform": hb.Uniform, "beta": hb.Beta, "dirichlet": lambda *a: hb.Dirichlet(a)})
+    return _built(
+        "overall",
+        text,
+        {"uniform": hb.Uniform, "beta": hb.Beta, "dirichlet": lambda *a: hb.Dirichlet(a)},
+    )

@@ -36,7 +36,14 @@ _READING = ("header", "delimiter", "decimal", "encoding", "max_file_mb")
 _RUNNER = ("num_chains", "num_samples", "num_warmup", "seed", "inference", "interval")
 _NUMBER_OR_COLUMN = ("epsilon", "variance", "n", "deff", "cv", "variance_df", "stratum_size")
 # Arguments that go by another name as a flag.
-_FLAG_FOR = {"data": "sample", "population": "areas", "successes": "y", "counts": "y", "method": "fit", "fpc": "stratum_size"}
+_FLAG_FOR = {
+    "data": "sample",
+    "population": "areas",
+    "successes": "y",
+    "counts": "y",
+    "method": "fit",
+    "fpc": "stratum_size",
+}
 
 
 def read_inputs(given: dict[str, Any]) -> None:
@@ -47,7 +54,9 @@ def read_inputs(given: dict[str, Any]) -> None:
     for name in ("sample", "areas", "proximity"):
         if name in given:
             labels = ["from", "to"] if name == "proximity" else text
-            own = {key: value for key, value in options.items() if key != "header" or name == "sample"}
+            own = {
+                key: value for key, value in options.items() if key != "header" or name == "sample"
+            }
             given[name] = read_table(given[name], text=labels, sheet=sheets.get(name), **own)
 
 
@@ -63,7 +72,9 @@ def _formula(given: dict[str, Any], takes_means: bool) -> None:
         raise InputError("Put the covariates in --formula, or use --y with --mean, but not both.")
     if renamed := {mean.variable: mean.known for mean in means if mean.known is not None}:
         if not takes_means:
-            raise InputError("This method reads its covariates from the one table. Write --mean COLUMN.")
+            raise InputError(
+                "This method reads its covariates from the one table. Write --mean COLUMN."
+            )
         given["means"] = renamed
 
 
@@ -71,8 +82,12 @@ def arguments_for(method: str, options: dict[str, Any]) -> tuple[Any, dict[str, 
     """Return the estimator and its arguments. An option that it would ignore is an error."""
     estimator, given = attrgetter(METHODS[method])(jaxsae), dict(options)
     parameters = inspect.signature(estimator).parameters
-    given |= {name: flags.number_or_name(given[name]) for name in _NUMBER_OR_COLUMN if name in given}
-    given |= {name: getattr(flags, name)(given[name]) for name in ("prior", "overall") if name in given}
+    given |= {
+        name: flags.number_or_name(given[name]) for name in _NUMBER_OR_COLUMN if name in given
+    }
+    given |= {
+        name: getattr(flags, name)(given[name]) for name in ("prior", "overall") if name in given
+    }
     flag_for = _FLAG_FOR
     if method == "gcdp":
         given["constraints"], flag_for = flags.constraints(given), {}
@@ -89,13 +104,19 @@ def arguments_for(method: str, options: dict[str, Any]) -> tuple[Any, dict[str, 
         flag = flag_for.get(name, name)
         if flag in given:
             arguments[name] = given.pop(flag)
-        elif name in parameters and name != "options" and parameters[name].default is inspect.Parameter.empty:
+        elif (
+            name in parameters
+            and name != "options"
+            and parameters[name].default is inspect.Parameter.empty
+        ):
             wanted = "--y or --formula" if flag == "formula" else f"--{flag}"
             raise InputError(f"--method {method} needs {wanted}.")
     given.pop("seed", None)  # harmless where nothing is random
     if given:
         unused = ", ".join("--" + name.replace("_", "-") for name in given)
-        raise InputError(f"--method {method} does not use {unused}. Leave that out, or change the method.")
+        raise InputError(
+            f"--method {method} does not use {unused}. Leave that out, or change the method."
+        )
     return estimator, arguments
 
 
@@ -108,7 +129,9 @@ def by_name(result: Any, y: str) -> jaxsae.Results:
     return named
 
 
-def direct_estimates(method: str, given: dict[str, Any], named: jaxsae.Results) -> dict[str, jaxsae.Result]:
+def direct_estimates(
+    method: str, given: dict[str, Any], named: jaxsae.Results
+) -> dict[str, jaxsae.Result]:
     """Return what the report compares with, wherever the input allows it."""
     parameters = inspect.signature(attrgetter(METHODS[method])(jaxsae)).parameters
     outcomes = [name for name in named if ": " not in name or name in given.get("y", ())]
@@ -116,4 +139,9 @@ def direct_estimates(method: str, given: dict[str, Any], named: jaxsae.Results) 
         return {}
     sample: pd.DataFrame = given["sample"]
     areas = None if method == "hb-logistic" else given.get("areas")
-    return {y: jaxsae.direct(sample, y, given["area"], given.get("weights"), areas=areas, missing="drop") for y in outcomes}
+    return {
+        y: jaxsae.direct(
+            sample, y, given["area"], given.get("weights"), areas=areas, missing="drop"
+        )
+        for y in outcomes
+    }

@@ -26,7 +26,9 @@ def read_settings(path: str, parameters: list[click.Parameter]) -> dict[str, Any
     except ValueError as error:
         raise InputError(f"{path} is not valid TOML: {error}.") from None
     if (version := content.pop("version", VERSION)) != VERSION:
-        raise InputError(f"{path} has settings of version {version!r}. Upgrade jaxsae to read them.")
+        raise InputError(
+            f"{path} has settings of version {version!r}. Upgrade jaxsae to read them."
+        )
     known = {str(p.name): p for p in parameters if p.name not in ("config", "save_config")}
     settings = {}
     for key, value in content.items():
@@ -37,7 +39,10 @@ def read_settings(path: str, parameters: list[click.Parameter]) -> dict[str, Any
         if any(isinstance(item, list | dict) for item in values):
             raise InputError(f"In {path}, {key} must be text or a number, as after --{key}.")
         # As text, each value gets the checks that a flag would.
-        texts = [str(Path(path).parent / str(item)) if _is_path(parameter) else str(item) for item in values]
+        texts = [
+            str(Path(path).parent / str(item)) if _is_path(parameter) else str(item)
+            for item in values
+        ]
         settings[str(parameter.name)] = texts if parameter.multiple else texts[0]
     return settings
 
@@ -48,6 +53,8 @@ def write_settings(path: str, given: dict[str, Any], parameters: list[click.Para
         if (value := given.get(str(parameter.name))) is not None:
             if _is_path(parameter):
                 value = Path(os.path.relpath(value, Path(path).resolve().parent)).as_posix()
-            lines.append(f"{str(parameter.name).replace('_', '-')} = {json.dumps(value, ensure_ascii=False)}")
+            lines.append(
+                f"{str(parameter.name).replace('_', '-')} = {json.dumps(value, ensure_ascii=False)}"
+            )
     with replacing(path) as temporary:
         temporary.write_text("\n".join(lines) + "\n", "utf-8")

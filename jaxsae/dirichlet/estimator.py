@@ -72,5 +72,7 @@ def gcdp(
         progress: Show a progress bar. By default, only on a terminal.
     """
     request = Request(dict(locals()))
-    draws = [execution.run(job.layout, request.held, request.budget, progress) for job in request.jobs]
+    draws = [
+        execution.run(job.layout, request.held, request.budget, progress) for job in request.jobs
+    ]
     return request.finish(draws)

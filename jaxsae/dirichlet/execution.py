@@ -88,22 +88,39 @@ def run_together(layouts: Sequence[Layout], budget: float) -> list[Draws]:
         tasks = layout.tasks()
         needed = 2 * width * max(map(layout.memory, tasks)) + len(layouts) * layout.segment_memory()
         if needed > budget / 2 or len(tasks) > 4:  # large fits keep the machine busy on their own
-            finished[owner].append((tasks[0]._replace(members=np.arange(len(layout.equalities))), run(layout, 0, budget, False)))
+            finished[owner].append(
+                (
+                    tasks[0]._replace(members=np.arange(len(layout.equalities))),
+                    run(layout, 0, budget, False),
+                )
+            )
             continue
         segments = jax.device_get(layout.all_segments())
         for number, task in enumerate(tasks):
             block = layout.block(task, layout.pool(task), segments)
             leaves, structure = jax.tree.flatten((block.area, block.pool))
-            alike[task.plan, structure, tuple(map(np.shape, leaves))].append((owner, number, task, block))
-    batches = [items[start : start + width] for items in alike.values() for start in range(0, len(items), width)]
+            alike[task.plan, structure, tuple(map(np.shape, leaves))].append(
+                (owner, number, task, block)
+            )
+    batches = [
+        items[start : start + width]
+        for items in alike.values()
+        for start in range(0, len(items), width)
+    ]
 
     def work(batch: list) -> Draws:
         blocks = [batch[index % len(batch)][3] for index in range(width)]
-        area, pool, segments = jax.tree.map(lambda *leaves: np.stack(leaves), *((b.area, b.pool, b.segments) for b in blocks))
+        area, pool, segments = jax.tree.map(
+            lambda *leaves: np.stack(leaves), *((b.area, b.pool, b.segments) for b in blocks)
+        )
         seed = np.random.SeedSequence([layouts[batch[0][0]].seed, 0, batch[0][1]])
-        return sample_block(Block(area, pool, blocks[0].plan, segments, width), settings, seed, lambda _: None)
+        return sample_block(
+            Block(area, pool, blocks[0].plan, segments, width), settings, seed, lambda _: None
+        )
 
-    for batch, draws in zip(batches, in_threads(work, batches, worker_count(settings.mesh)), strict=True):
+    for batch, draws in zip(
+        batches, in_threads(work, batches, worker_count(settings.mesh)), strict=True
+    ):
         for place, (owner, _, task, _) in enumerate(batch):
             finished[owner].append((task, _areas_of(draws, place * task.width, task.width)))
     return [_in_area_order(parts) for parts in finished]

@@ -12,8 +12,17 @@ from scipy.sparse.csgraph import connected_components
 
 from ..data.table import Floats
 from ..errors import InfeasibleError
-from ..sampling.geometry import AreaGeometry, Constraints, SharedConstraints, SharedGeometry
-from ..sampling.geometry import leaned, prove_interior, prove_shared, reduce_area, reduce_shared
+from ..sampling.geometry import (
+    AreaGeometry,
+    Constraints,
+    SharedConstraints,
+    SharedGeometry,
+    leaned,
+    prove_interior,
+    prove_shared,
+    reduce_area,
+    reduce_shared,
+)
 from ..sampling.geometry.rows import ROUNDING
 from .design import Design, Indices, Spanning
 from .prior import Prior, least_mass, scaled_mass

@@ -39,7 +39,9 @@ def _settings(given: dict[str, Any]) -> Settings:
     if given["mesh"] is not None:
         check_mesh(given["mesh"], given["num_chains"])
     may_mix, dtype = given["sampler"] == "auto", np.dtype(given["dtype"])
-    return Settings(given["num_chains"], given["num_samples"], given["thin"], may_mix, dtype, given["mesh"])
+    return Settings(
+        given["num_chains"], given["num_samples"], given["thin"], may_mix, dtype, given["mesh"]
+    )
 
 
 class Request:
@@ -81,12 +83,26 @@ class Request:
             sites = Sites(design, learnt_prior(design, y) if auto else fixed_prior(design, epsilon))
             values, statistic, outcomes = plan_outcomes(design.units, together, wanted)
             geometry = settle(sites, given["tolerance"], given["on_infeasible"] == "nearest")
-            layout = Layout(sites, geometry, values, statistic, given["sampler"], bool(keep_weights), settings, given["seed"])
+            layout = Layout(
+                sites,
+                geometry,
+                values,
+                statistic,
+                given["sampler"],
+                bool(keep_weights),
+                settings,
+                given["seed"],
+            )
             self.jobs.append(Job(layout, outcomes))
 
     def finish(self, draws: Sequence[Draws]) -> Any:
         results = Results(
-            (name, posterior(job.layout, drawn, name, outcome, self.interval, self.recorded | {"y": name}))
+            (
+                name,
+                posterior(
+                    job.layout, drawn, name, outcome, self.interval, self.recorded | {"y": name}
+                ),
+            )
             for job, drawn in zip(self.jobs, draws, strict=True)
             for name, outcome in job.outcomes.items()
         )

@@ -51,11 +51,15 @@ class Segments:
                 inside = cell_base[..., None] * generator.random((*cell_base.shape, _SPARES))
                 points = np.cumsum(cell_base, axis=1)[..., None] - inside
                 places = list(map(np.searchsorted, np.cumsum(base[:, by_cell], axis=1), points))
-                segment = Segment(masses, None, cell_base, by_cell[np.minimum(places, len(by_cell) - 1)])
+                segment = Segment(
+                    masses, None, cell_base, by_cell[np.minimum(places, len(by_cell) - 1)]
+                )
             # The largest array stays in single precision, which is ample for bootstrap weights.
             base = np.pad(base.astype(np.float32), [(0, 0), (0, unit_width - base.shape[1])])
             segment = cast(segment, self.settings.dtype)._replace(base=base)
-            segment = jax.tree.map(lambda leaf: leaf.reshape(*self.shape[1:], *leaf.shape[1:]), segment)
+            segment = jax.tree.map(
+                lambda leaf: leaf.reshape(*self.shape[1:], *leaf.shape[1:]), segment
+            )
             with jax.enable_x64(self.settings.dtype == np.float64):
                 segments.append(jax.device_put(segment))
         return segments

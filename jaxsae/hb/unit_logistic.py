@@ -9,7 +9,7 @@ from scipy.sparse import csr_array
 from scipy.special import expit
 
 from ..data.formula import Formula
-from ..data.labels import distinct, match, factorize
+from ..data.labels import distinct, factorize, match
 from ..data.models import Covariates
 from ..data.survey import read_survey
 from ..data.table import Floats, Table

@@ -17,7 +17,11 @@ def plot_chains(fit: Posterior, areas: Sequence[object] | None = None) -> Figure
     """Traces and rank plots, by default for the three areas with the smallest ESS."""
     if not isinstance(fit, Posterior):
         raise InputError("Only a sampled result has chains to plot.")
-    chosen = np.argsort(fit.ess)[:3] if areas is None else match(list(areas), list(fit.areas), "The plot")
+    chosen = (
+        np.argsort(fit.ess)[:3]
+        if areas is None
+        else match(list(areas), list(fit.areas), "The plot")
+    )
     figure = canvas(0.5 + 1.6 * len(chosen))
     rows = figure.subplots(len(chosen), 2, squeeze=False, width_ratios=[2, 1])
     for (trace, histogram), area in zip(rows, chosen, strict=True):

@@ -26,7 +26,12 @@ def _outline(polygons: list[list[np.ndarray]]) -> Path:
 
 
 @styled
-def plot_map(result: Result, geojson: str | os.PathLike[str] | dict[str, Any], key: str | None = None, column: str = "estimate") -> Figure:
+def plot_map(
+    result: Result,
+    geojson: str | os.PathLike[str] | dict[str, Any],
+    key: str | None = None,
+    column: str = "estimate",
+) -> Figure:
     """Colour the features of a GeoJSON file by a column of the summary.
 
     ``key`` is the property that holds the areas' labels; by default, the one that matches most.
@@ -36,10 +41,18 @@ def plot_map(result: Result, geojson: str | os.PathLike[str] | dict[str, Any], k
     shapes, places, unmapped = read_boundaries(geojson, list(result.areas), key)
     values = np.append(table[column].to_numpy(float), np.nan)[places]
     colours = matplotlib.colormaps["viridis"].with_extremes(bad="#dddddd")
-    patches = PathCollection([_outline(shape) for shape in shapes], cmap=colours, edgecolors="white", linewidths=0.5 if len(shapes) < 500 else 0.1)
+    patches = PathCollection(
+        [_outline(shape) for shape in shapes],
+        cmap=colours,
+        edgecolors="white",
+        linewidths=0.5 if len(shapes) < 500 else 0.1,
+    )
     patches.set_array(np.ma.masked_invalid(values))
 
-    figure, points = canvas(5.5), np.concatenate([polygon[0] for shape in shapes for polygon in shape])
+    figure, points = (
+        canvas(5.5),
+        np.concatenate([polygon[0] for shape in shapes for polygon in shape]),
+    )
     axes, (low, high) = figure.subplots(), (points.min(axis=0), points.max(axis=0))
     axes.add_collection(patches, autolim=False)
     in_degrees = np.abs(points[:, 0]).max() <= 360 and np.abs(points[:, 1]).max() <= 90

@@ -43,10 +43,15 @@ def _table(table: pd.DataFrame) -> str:
     doubtful = table["status"].ne("ok") if "status" in table else [False] * len(table)
 
     def row(tag: str, cells: Any, flagged: bool = False) -> str:
-        inside = "".join(f"<{tag}{kind}>{escape(str(cell))}</{tag}>" for kind, cell in zip(kinds, cells, strict=True))
+        inside = "".join(
+            f"<{tag}{kind}>{escape(str(cell))}</{tag}>"
+            for kind, cell in zip(kinds, cells, strict=True)
+        )
         return ('<tr class="doubtful">' if flagged else "<tr>") + inside + "</tr>"
 
-    body = "\n".join(map(row, ["td"] * len(table), readable(table).itertuples(index=False), doubtful))
+    body = "\n".join(
+        map(row, ["td"] * len(table), readable(table).itertuples(index=False), doubtful)
+    )
     return f'<div class="scroll" tabindex="0"><table><thead>{row("th", table.columns)}</thead><tbody>{body}</tbody></table></div>'
 
 
@@ -54,7 +59,9 @@ def _pairs(values: Mapping[Any, Any], *headings: str) -> str:
     return _table(pd.DataFrame(list(values.items()), columns=list(headings)))
 
 
-def _section(name: str, result: Result, direct: Result | None, level: float, geojson: Any, key: str | None) -> Iterator[str]:
+def _section(
+    name: str, result: Result, direct: Result | None, level: float, geojson: Any, key: str | None
+) -> Iterator[str]:
     table = result.summary(level)
     precise = int((table.cv <= CV_THRESHOLDS[0]).sum())
     yield f"<h2>{escape(name)}</h2>"
@@ -62,14 +69,25 @@ def _section(name: str, result: Result, direct: Result | None, level: float, geo
     yield f"The coefficient of variation is at most {CV_THRESHOLDS[0]:.1%} in {precise:,} of {len(table):,} areas.</p>"
     yield _figure(plot_estimates(result, direct, level), "Each area's estimate and interval.")
     if geojson is not None:
-        yield _figure(plot_map(result, geojson, key), "The estimates on the map. Grey areas have none.")
+        yield _figure(
+            plot_map(result, geojson, key), "The estimates on the map. Grey areas have none."
+        )
     if direct is not None:
-        yield _figure(plot_against_direct(result, direct), "Areas with small samples should move the most from the line.")
+        yield _figure(
+            plot_against_direct(result, direct),
+            "Areas with small samples should move the most from the line.",
+        )
     compared = {result.method: result} | ({} if direct is None else {"direct": direct})
-    yield _figure(plot_cv(compared), "Many offices publish freely below the lower line, and not at all above the upper.")
+    yield _figure(
+        plot_cv(compared),
+        "Many offices publish freely below the lower line, and not at all above the upper.",
+    )
     yield _table(table) + f'<p class="lead">{_LEGEND}</p>'
     if isinstance(result, Posterior):
-        yield _figure(plot_chains(result), "The areas with the fewest effective draws. Chains should overlap, and their ranks be level.")
+        yield _figure(
+            plot_chains(result),
+            "The areas with the fewest effective draws. Chains should overlap, and their ranks be level.",
+        )
     if len(result.params):
         yield "<h3>Parameters</h3>" + _pairs(result.params.to_dict(), "parameter", "value")
 
@@ -88,7 +106,10 @@ def write_report(
     for name, result in named.items():
         counts = pd.Series(result.status)[result.status != "ok"].value_counts()
         where = f"{name}: " * (len(named) > 1)
-        alerts += [f"{where}{count:,} of {len(result.areas):,} areas are marked “{word}” in the table." for word, count in counts.items()]
+        alerts += [
+            f"{where}{count:,} of {len(result.areas):,} areas are marked “{word}” in the table."
+            for word, count in counts.items()
+        ]
     notes = dict.fromkeys(note for result in named.values() for note in result.notes)
 
     parts = [
@@ -99,11 +120,16 @@ def write_report(
         "<h2>Warnings and notes</h2>",
     ]
     for kind, items in (("warnings", alerts), ("notes", notes)):
-        parts += [f'<ul class="{kind}">' + "".join(f"<li>{escape(item)}</li>" for item in items) + "</ul>"] * bool(items)
+        parts += [
+            f'<ul class="{kind}">' + "".join(f"<li>{escape(item)}</li>" for item in items) + "</ul>"
+        ] * bool(items)
     parts += ["<p>No area was flagged.</p>"] * (not alerts)
     for name, result in named.items():
         parts += _section(name, result, directs.get(name), level, geojson, map_key)
     if settings := settings or getattr(first, "settings", None):
-        parts += ["<h2>Settings</h2>", _pairs({k: str(v) for k, v in settings.items() if v is not None}, "setting", "value")]
+        parts += [
+            "<h2>Settings</h2>",
+            _pairs({k: str(v) for k, v in settings.items() if v is not None}, "setting", "value"),
+        ]
     with replacing(path) as temporary:
         temporary.write_text("\n".join([*parts, "</body></html>\n"]), "utf-8")

@@ -17,10 +17,15 @@ CV_THRESHOLDS = 0.166, 0.333  # Statistics Canada's limits for publishing with c
 
 def _aligned(results: Mapping[str, Result], level: float) -> dict[str, pd.DataFrame]:
     """Summaries with a row for each of the first result's areas."""
-    tables = {name: result.summary(level).set_index("area", drop=False) for name, result in results.items()}
+    tables = {
+        name: result.summary(level).set_index("area", drop=False)
+        for name, result in results.items()
+    }
     first = next(iter(tables.values())).index
     return {
-        name: table.reindex(first) if table.index.isin(first).all() else table.rename(label_key).reindex(first.map(label_key))
+        name: table.reindex(first)
+        if table.index.isin(first).all()
+        else table.rename(label_key).reindex(first.map(label_key))
         for name, table in tables.items()
     }
 
@@ -33,24 +38,52 @@ def _named(results: Named) -> Mapping[str, Result]:
 def plot_estimates(results: Named, direct: Result | None = None, level: float = 0.95) -> Figure:
     """Estimates with intervals, in order. Pass several results by name to set them side by side."""
     named = dict(_named(results))
-    tables = list(_aligned(named | ({} if direct is None else {"\0direct": direct}), level).values())
+    tables = list(
+        _aligned(named | ({} if direct is None else {"\0direct": direct}), level).values()
+    )
     order = np.argsort(tables[0].estimate.to_numpy())
     places, few = np.arange(len(order)), len(order) <= MOST_LABELS
     figure = canvas(1.4 + len(order) * (0.12 + 0.08 * len(named)) if few else 5)
     axes, size = figure.subplots(), 22 if few else 2
     if direct is not None:
-        axes.scatter(tables[-1].estimate.iloc[order], places, size, GREY, marker="x" if few else ".", label="direct estimate")
+        axes.scatter(
+            tables[-1].estimate.iloc[order],
+            places,
+            size,
+            GREY,
+            marker="x" if few else ".",
+            label="direct estimate",
+        )
     for index, (name, table) in enumerate(zip(named, tables, strict=False)):
         rows, colour = table.iloc[order], COLOURS[index % len(COLOURS)]
         heights = places + 0.6 * ((len(named) - 1) / 2 - index) / len(named)
-        axes.hlines(heights, rows.lower, rows.upper, colour, linewidth=1.5 if few else 0.5, alpha=1 if few else 0.2)
+        axes.hlines(
+            heights,
+            rows.lower,
+            rows.upper,
+            colour,
+            linewidth=1.5 if few else 0.5,
+            alpha=1 if few else 0.2,
+        )
         axes.scatter(rows.estimate, heights, size, colour, label=" " + literal(name), zorder=3)
         if (doubtful := rows.status.ne("ok") & rows.estimate.notna()).any():
-            axes.scatter(rows.estimate[doubtful], heights[doubtful], 70, "none", edgecolors=WARNING, label="see status" * (index == 0), zorder=4)
+            axes.scatter(
+                rows.estimate[doubtful],
+                heights[doubtful],
+                70,
+                "none",
+                edgecolors=WARNING,
+                label="see status" * (index == 0),
+                zorder=4,
+            )
     if few:
-        axes.set_yticks(places, [literal(label) for label in tables[0].area.iloc[order]], fontsize=9)
+        axes.set_yticks(
+            places, [literal(label) for label in tables[0].area.iloc[order]], fontsize=9
+        )
         axes.set_ylim(-0.8, len(order) - 0.2)
-    axes.set(xlabel=f"Estimate, with {100 * level:g}% interval", ylabel="" if few else "Areas, in order")
+    axes.set(
+        xlabel=f"Estimate, with {100 * level:g}% interval", ylabel="" if few else "Areas, in order"
+    )
     axes.grid(axis="x", alpha=0.25)
     figure.legend(loc="outside upper center", ncols=4, markerscale=1 if few else 3)
     return figure
@@ -62,7 +95,14 @@ def plot_against_direct(result: Result, direct: Result) -> Figure:
     ours, theirs = _aligned({"ours": result, "direct": direct}, 0.95).values()
     figure = canvas(4.5)
     axes, n = figure.subplots(), theirs.n.fillna(1).clip(lower=1)
-    axes.scatter(theirs.estimate, ours.estimate, (60 if len(n) <= 200 else 12) * np.sqrt(n / n.max()), COLOURS[0], alpha=0.6, linewidths=0)
+    axes.scatter(
+        theirs.estimate,
+        ours.estimate,
+        (60 if len(n) <= 200 else 12) * np.sqrt(n / n.max()),
+        COLOURS[0],
+        alpha=0.6,
+        linewidths=0,
+    )
     middle = ours.estimate.median()
     axes.axline((middle, middle), slope=1, color=GREY, linewidth=1)
     axes.set(xlabel="Direct estimate", ylabel=f"Estimate by {literal(result.method)}")
@@ -76,27 +116,54 @@ def plot_cv(results: Named, thresholds: Sequence[float] = CV_THRESHOLDS) -> Figu
     axes, top = figure.subplots(), max(thresholds, default=0)
     for index, (name, table) in enumerate(_aligned(_named(results), 0.95).items()):
         cv = 100 * np.sort(table.cv.dropna())
-        axes.plot(np.arange(1, len(cv) + 1), cv, ".-" if len(cv) <= MOST_LABELS else "-", color=COLOURS[index % len(COLOURS)], label=" " + literal(name))
+        axes.plot(
+            np.arange(1, len(cv) + 1),
+            cv,
+            ".-" if len(cv) <= MOST_LABELS else "-",
+            color=COLOURS[index % len(COLOURS)],
+            label=" " + literal(name),
+        )
         top = max(top, np.max(cv, initial=0) / 100)
     for threshold in thresholds:
         axes.axhline(100 * threshold, color=GREY, linestyle="--", linewidth=1)
-        axes.annotate(f"{100 * threshold:g}%", (0.01, 100 * threshold), xycoords=("axes fraction", "data"), va="bottom", color="#555")
+        axes.annotate(
+            f"{100 * threshold:g}%",
+            (0.01, 100 * threshold),
+            xycoords=("axes fraction", "data"),
+            va="bottom",
+            color="#555",
+        )
     axes.xaxis.get_major_locator().set_params(integer=True)  # type: ignore[call-arg]
-    axes.set(xlabel="Areas, from the most precise", ylabel="Coefficient of variation (%)", ylim=(0, 112 * min(top, 1.5) or None))
+    axes.set(
+        xlabel="Areas, from the most precise",
+        ylabel="Coefficient of variation (%)",
+        ylim=(0, 112 * min(top, 1.5) or None),
+    )
     figure.legend(loc="outside upper center", ncols=4)
     return figure
 
 
 @styled
-def plot_study(summary: pd.DataFrame, measures: Sequence[str] = ("aemse", "coverage", "length")) -> Figure:
+def plot_study(
+    summary: pd.DataFrame, measures: Sequence[str] = ("aemse", "coverage", "length")
+) -> Figure:
     """Plot a study's ``summary()``, with bars of two Monte Carlo standard errors."""
-    figure, places = canvas(1.2 + 0.25 * len(summary), 3 + 2.2 * len(measures)), -np.arange(len(summary))
+    figure, places = (
+        canvas(1.2 + 0.25 * len(summary), 3 + 2.2 * len(measures)),
+        -np.arange(len(summary)),
+    )
     panels = figure.subplots(1, len(measures), sharey=True, squeeze=False)[0]
     for axes, measure in zip(panels, measures, strict=True):
         require_choice("measure", measure, [name for name in summary if f"{name}_mcse" in summary])
-        axes.errorbar(summary[measure], places, xerr=2 * summary[f"{measure}_mcse"], fmt="o", color=COLOURS[0])
+        axes.errorbar(
+            summary[measure], places, xerr=2 * summary[f"{measure}_mcse"], fmt="o", color=COLOURS[0]
+        )
         axes.set_xlabel(measure)
         axes.grid(alpha=0.25)
-    labels = summary.method if summary.scenario.nunique() == 1 else summary.scenario + ": " + summary.method
+    labels = (
+        summary.method
+        if summary.scenario.nunique() == 1
+        else summary.scenario + ": " + summary.method
+    )
     panels[0].set_yticks(places, [literal(label, 60) for label in labels])
     return figure

@@ -20,7 +20,12 @@ def styled(plot: Callable[Arguments, Figure]) -> Callable[Arguments, Figure]:
 
     @wraps(plot)
     def wrapped(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Figure:
-        style = {"axes.spines.top": False, "axes.spines.right": False, "legend.frameon": False, "text.usetex": False}
+        style = {
+            "axes.spines.top": False,
+            "axes.spines.right": False,
+            "legend.frameon": False,
+            "text.usetex": False,
+        }
         with matplotlib.rc_context(style):  # type: ignore[arg-type]
             return plot(*args, **kwargs)
 

@@ -13,8 +13,8 @@ from scipy.special import ndtri
 from ..data.labels import distinct, match
 from ..data.survey import Areas, finite_number, read_areas
 from ..data.table import Floats, Table
-from ..errors import InputError, optional_module, require_choice, suggestion
 from ..diagnostics import diagnose
+from ..errors import InputError, optional_module, require_choice, suggestion
 from . import intervals
 from .result import Interval, Result, all_ok, flag
 

@@ -45,13 +45,17 @@ def in_threads(work: Callable[[Item], Result], items: Sequence[Item], workers: i
 
 def check_mesh(mesh: Mesh, num_chains: int) -> None:
     if not isinstance(mesh, Mesh) or not set(mesh.axis_names) <= set(AXES):
-        raise InputError("mesh must come from jax.make_mesh, with axes named 'chains', 'areas' or 'replicates'.")
+        raise InputError(
+            "mesh must come from jax.make_mesh, with axes named 'chains', 'areas' or 'replicates'."
+        )
     if num_chains % (size := mesh.shape.get("chains", 1)):
         raise InputError(f"num_chains must be a multiple of the mesh's {size} devices for chains.")
 
 
 @cache
-def _program(mesh: Mesh | None, plan: Plan, coupled: bool, batched: bool) -> Callable[..., tuple[Chain, Output]]:
+def _program(
+    mesh: Mesh | None, plan: Plan, coupled: bool, batched: bool
+) -> Callable[..., tuple[Chain, Output]]:
     """Return ``chain.advance``, mapped over any data sets and split over any mesh."""
     names = () if mesh is None else mesh.axis_names
     # Coupled areas solve one system together, so they stay on one device.
@@ -67,13 +71,22 @@ def _program(mesh: Mesh | None, plan: Plan, coupled: bool, batched: bool) -> Cal
     if mesh is None:
         return jax.jit(local)
     both = Spec(chains, areas) if areas else Spec(chains or replicates)
-    inputs = Spec(chains or replicates), both, Spec(chains or replicates), Spec(areas or replicates), Spec(replicates), Spec()
+    inputs = (
+        Spec(chains or replicates),
+        both,
+        Spec(chains or replicates),
+        Spec(areas or replicates),
+        Spec(replicates),
+        Spec(),
+    )
     mesh = Mesh(mesh.devices, names)  # so that the compiler places the arguments
     mapped = jax.shard_map(local, mesh=mesh, in_specs=inputs, out_specs=both, check_vma=False)
     return jax.jit(mapped, out_shardings=NamedSharding(mesh, Spec()))
 
 
-def run_rounds(mesh: Mesh | None, plan: Plan, keys: np.ndarray, chain: Chain, *rest: Any) -> tuple[Chain, Output]:
+def run_rounds(
+    mesh: Mesh | None, plan: Plan, keys: np.ndarray, chain: Chain, *rest: Any
+) -> tuple[Chain, Output]:
     """Run some rounds, and bring their output to the host."""
     kind, arguments = (mesh, plan, chain.joint is not None, keys.ndim == 4), (keys, chain, *rest)
     if mesh is not None:

@@ -10,9 +10,9 @@ import numpy as np
 from jax.sharding import Mesh
 from numpy.typing import NDArray
 
+from ..diagnostics import Floats, bulk_ess
 from .chain import Output, start
 from .devices import run_rounds
-from ..diagnostics import Floats, bulk_ess
 from .model import Area, Effort, Plan, Pool, Segment
 from .packing import cast
 
@@ -95,7 +95,9 @@ class _Run:
         )
         if not self.batch:
             return output
-        merged = jax.tree.map(lambda leaf: np.concatenate(leaf, axis=1), output._replace(shift=None))
+        merged = jax.tree.map(
+            lambda leaf: np.concatenate(leaf, axis=1), output._replace(shift=None)
+        )
         return merged._replace(shift=output.shift)
 
     @property

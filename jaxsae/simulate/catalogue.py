@@ -50,8 +50,14 @@ def named_study(
     if name not in STUDIES:
         raise InputError(f"There is no study {name!r}. {suggestion(name, STUDIES)}")
     if population is not None and name != "thesis-health":
-        raise InputError("Only thesis-health takes a population. For others, use jaxsae.simulate.study.")
+        raise InputError(
+            "Only thesis-health takes a population. For others, use jaxsae.simulate.study."
+        )
     entry = STUDIES[name]
-    scenarios, notes = (entry.scenarios(), [entry.note]) if population is None else (entry.scenarios(population), [])
+    scenarios, notes = (
+        (entry.scenarios(), [entry.note])
+        if population is None
+        else (entry.scenarios(population), [])
+    )
     count = entry.replicates if replicates is None else replicates
     return run_scenarios(scenarios, count, seed, 0.95, checkpoint, progress, notes)

@@ -32,9 +32,13 @@ class Checkpoint:
         except (ValueError, KeyError, TypeError):
             known = False
         if not known:
-            raise InputError(f"{path} is not a checkpoint that this version of jaxsae can read. Name another file.")
+            raise InputError(
+                f"{path} is not a checkpoint that this version of jaxsae can read. Name another file."
+            )
         if first["study"] != fingerprint:
-            raise InputError(f"{path} belongs to a study with other data, estimators or seed. Name another file.")
+            raise InputError(
+                f"{path} belongs to a study with other data, estimators or seed. Name another file."
+            )
         os.truncate(self.path, len(whole))
 
     def add(self, batch: str, record: dict[str, Any]) -> None:

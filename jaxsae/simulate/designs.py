@@ -52,12 +52,20 @@ class Population:
     def areas(self) -> pd.DataFrame:
         """Each area's size ``N``, and its mean of every numeric column but y."""
         members, numeric = self.members(self.area), self.frame.select_dtypes(["number", "bool"])
-        means = {name: self._means(self.table.numbers(name)) for name in numeric if name not in (self.y, self.area)}
-        return pd.DataFrame({self.area: list(members)} | means | {"N": [len(rows) for rows in members.values()]})
+        means = {
+            name: self._means(self.table.numbers(name))
+            for name in numeric
+            if name not in (self.y, self.area)
+        }
+        return pd.DataFrame(
+            {self.area: list(members)} | means | {"N": [len(rows) for rows in members.values()]}
+        )
 
     def sample(self, rows: Sequence[Any], **columns: Sequence[Any]) -> pd.DataFrame:
         if taken := [name for name in columns if name in self.frame]:
-            raise InputError(f"The design adds the column {taken[0]!r}. Rename the population's own.")
+            raise InputError(
+                f"The design adds the column {taken[0]!r}. Rename the population's own."
+            )
         added = {name: np.concatenate(parts) for name, parts in columns.items()}
         return self.frame.iloc[np.concatenate(rows)].reset_index(drop=True).assign(**added)
 
@@ -67,7 +75,9 @@ Design = Callable[[Population, np.random.Generator], pd.DataFrame]
 
 def _size(n: Sizes, label: object) -> int:
     if isinstance(n, Mapping | pd.Series) and label not in n:
-        raise InputError(f"n gives no sample size for {label!r}. Give one for each, even if it is 0.")
+        raise InputError(
+            f"n gives no sample size for {label!r}. Give one for each, even if it is 0."
+        )
     return whole_number("n", n[label] if isinstance(n, Mapping | pd.Series) else n, 0)
 
 
@@ -107,7 +117,9 @@ class ProportionalToSize:
 
     def __call__(self, population: Population, generator: np.random.Generator) -> pd.DataFrame:
         measure, rows, weights = population.table.numbers(self.measure), [], []
-        population.table.refuse(~(measure > 0), self.measure, "not positive", "Every unit needs a chance.")
+        population.table.refuse(
+            ~(measure > 0), self.measure, "not positive", "Every unit needs a chance."
+        )
         for label, members in population.members(population.area).items():
             count, total = _size(self.n, label), measure[members].sum()
             rows.append(generator.choice(members, count, p=measure[members] / total))
@@ -126,7 +138,16 @@ class Feasible:
     def __call__(self, population: Population, generator: np.random.Generator) -> pd.DataFrame:
         for redrawn in range(self.attempts):
             sample = self.design(population, generator)
-            given = population.area, population.areas, "N", None, self.constraints, False, 0, "error"
+            given = (
+                population.area,
+                population.areas,
+                "N",
+                None,
+                self.constraints,
+                False,
+                0,
+                "error",
+            )
             design = prepare_design(sample, [population.y], *given)
             try:
                 settle(Sites(design, fixed_prior(design, 1.0)), 0, nearest=False)
@@ -134,4 +155,6 @@ class Feasible:
                 continue
             sample.attrs["redrawn"] = redrawn
             return sample
-        raise InputError(f"None of {self.attempts} samples could meet the constraints. Sample more units.")
+        raise InputError(
+            f"None of {self.attempts} samples could meet the constraints. Sample more units."
+        )

@@ -52,22 +52,35 @@ class GCDP:
         valid = [request for request in requests if isinstance(request, Request)]
         layouts = [job.layout for request in valid for job in request.jobs]
         draws = iter(run_together(layouts, valid[0].budget) if valid else ())
-        return [r.finish([next(draws) for _ in r.jobs]) if isinstance(r, Request) else r for r in requests]
+        return [
+            r.finish([next(draws) for _ in r.jobs]) if isinstance(r, Request) else r
+            for r in requests
+        ]
 
 
 def _tables(name: str, output: Any, level: float, also: Sequence[str]) -> dict[str, pd.DataFrame]:
     if isinstance(output, Mapping):
-        return {m: t for key, part in output.items() for m, t in _tables(f"{name}-{key}", part, level, also).items()}
+        return {
+            m: t
+            for key, part in output.items()
+            for m, t in _tables(f"{name}-{key}", part, level, also).items()
+        }
     if isinstance(output, Result):
-        return {name: output.summary(level)} | {f"{name}-{kind}": output.summary(level, kind) for kind in also}  # type: ignore[call-arg]
+        return {name: output.summary(level)} | {
+            f"{name}-{kind}": output.summary(level, kind) for kind in also
+        }  # type: ignore[call-arg]
     if isinstance(output, pd.Series):
         output = pd.DataFrame({"area": output.index, "estimate": output.to_numpy()})
     if not isinstance(output, pd.DataFrame) or not {"area", "estimate"} <= set(output):
-        raise InputError("An estimator must return a result, a Series by area, or a table with area and estimate.")
+        raise InputError(
+            "An estimator must return a result, a Series by area, or a table with area and estimate."
+        )
     return {name: output}
 
 
-def run_estimator(name: str, estimator: Any, replicates: Sequence[Replicate], level: float) -> list[Any]:
+def run_estimator(
+    name: str, estimator: Any, replicates: Sequence[Replicate], level: float
+) -> list[Any]:
     """Return, for each replicate, tables by method or else the exception that was raised."""
     if isinstance(estimator, GCDP):
         outputs, also = estimator.fit_all(replicates), estimator.also
@@ -75,7 +88,14 @@ def run_estimator(name: str, estimator: Any, replicates: Sequence[Replicate], le
         seeded, also = "seed" in inspect.signature(estimator).parameters, ()
 
         def fit(replicate: Replicate) -> Any:
-            return estimator(replicate.sample.copy(), replicate.areas.copy(), **({"seed": replicate.seed} if seeded else {}))
+            return estimator(
+                replicate.sample.copy(),
+                replicate.areas.copy(),
+                **({"seed": replicate.seed} if seeded else {}),
+            )
 
         outputs = [_attempt(fit, replicate) for replicate in replicates]
-    return [out if isinstance(out, Exception) else _attempt(_tables, name, out, level, also) for out in outputs]
+    return [
+        out if isinstance(out, Exception) else _attempt(_tables, name, out, level, also)
+        for out in outputs
+    ]

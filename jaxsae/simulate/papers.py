@@ -18,15 +18,28 @@ _SHORT: dict[str, Any] = {"num_chains": 2, "num_warmup": 150, "num_samples": 400
 def you_rao() -> list[Scenario]:
     methods = {
         "direct": lambda sample, _: direct(sample, "y", "area", "weight"),
-        "pseudo": lambda sample, _, seed: hb.pseudo(sample, "y", "area", "weight", _VAGUE, seed=seed, **_SHORT),
-        "model": lambda sample, _, seed: hb.nested_error("y ~ 1", sample, "area", prior=_VAGUE, seed=seed, **_SHORT),
+        "pseudo": lambda sample, _, seed: hb.pseudo(
+            sample, "y", "area", "weight", _VAGUE, seed=seed, **_SHORT
+        ),
+        "model": lambda sample, _, seed: hb.nested_error(
+            "y ~ 1", sample, "area", prior=_VAGUE, seed=seed, **_SHORT
+        ),
     }
     generator, area, scenarios = np.random.default_rng(0), np.repeat(np.arange(1, 31), 200), []
     for number, sigma_v in enumerate((10, 8, 6), 1):
         effects = generator.standard_normal(30)
-        y = 50 + (sigma_v * (effects - effects.mean()) / effects.std(ddof=1))[area - 1] + generator.normal(0, 15, 6000)
-        population = Population({"area": area, "y": y, "x": generator.exponential(200, 6000)}, "y", "area")
-        scenarios += [sampled(f"population {number}, n={n}", population, ProportionalToSize("x", n), methods) for n in (5, 20, 40)]
+        y = (
+            50
+            + (sigma_v * (effects - effects.mean()) / effects.std(ddof=1))[area - 1]
+            + generator.normal(0, 15, 6000)
+        )
+        population = Population(
+            {"area": area, "y": y, "x": generator.exponential(200, 6000)}, "y", "area"
+        )
+        scenarios += [
+            sampled(f"population {number}, n={n}", population, ProportionalToSize("x", n), methods)
+            for n in (5, 20, 40)
+        ]
     return scenarios
 
 
@@ -36,10 +49,14 @@ def liu_lahiri_kalton() -> list[Scenario]:
     births = np.sort(generator.lognormal(0, 1.05, 51))
     shares = generator.dirichlet([7.0, 1.1, 0.55], 51)
     sizes = np.maximum(births[:, None] * shares / births.sum() * 4_024_378, 50).astype(int)
-    low = generator.binomial(sizes, np.array([0.068, 0.133, 0.078]) * generator.lognormal(0, 0.09, (51, 1)))
+    low = generator.binomial(
+        sizes, np.array([0.068, 0.133, 0.078]) * generator.lognormal(0, 0.09, (51, 1))
+    )
     n = np.maximum(np.round(sizes * 1500 / sizes.sum(axis=0)), 2).astype(int)
     weights, states = sizes / sizes.sum(axis=1, keepdims=True), np.arange(1, 52)
-    areas = pd.DataFrame({"area": states, "n": n.sum(axis=1), "deff": n.sum(axis=1) * np.sum(weights**2 / n, axis=1)})
+    areas = pd.DataFrame(
+        {"area": states, "n": n.sum(axis=1), "deff": n.sum(axis=1) * np.sum(weights**2 / n, axis=1)}
+    )
     truth = pd.Series(low.sum(axis=1) / sizes.sum(axis=1), states)
 
     def draw(generator: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame, pd.Series]:
@@ -49,16 +66,22 @@ def liu_lahiri_kalton() -> list[Scenario]:
 
     def fit(model: int, sample: pd.DataFrame, _: pd.DataFrame, seed: int) -> Any:
         variance = "psi" if model <= 2 else None
-        return hb.proportions("p ~ 1", sample, "area", "n", "deff", variance, model, _VAGUE, seed=seed, **_SHORT)
+        return hb.proportions(
+            "p ~ 1", sample, "area", "n", "deff", variance, model, _VAGUE, seed=seed, **_SHORT
+        )
 
-    return [Scenario("main", draw, {f"model-{model}": partial(fit, model) for model in (1, 2, 3, 4)})]
+    return [
+        Scenario("main", draw, {f"model-{model}": partial(fit, model) for model in (1, 2, 3, 4)})
+    ]
 
 
 def nandram_sayit() -> list[Scenario]:
     """Tables 2 to 5. ``-areas`` scores the areas' probabilities, and ``-overall`` their weighted mean."""
     theta = 0.15
 
-    def draw(count: int, sizes: tuple[int, int], generator: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame, pd.Series]:
+    def draw(
+        count: int, sizes: tuple[int, int], generator: np.random.Generator
+    ) -> tuple[pd.DataFrame, pd.DataFrame, pd.Series]:
         n = np.sort(generator.integers(*sizes, count, endpoint=True))
         while True:  # the last area takes what the constraint leaves
             pi = generator.beta(100 * theta, 100 * (1 - theta), count)
@@ -69,12 +92,25 @@ def nandram_sayit() -> list[Scenario]:
         return areas.assign(s=generator.binomial(n, pi)), areas, pd.Series(pi, areas.area)
 
     def fit(overall: Any, sample: pd.DataFrame, _: pd.DataFrame, seed: int) -> Any:
-        result = hb.beta_binomial(sample, "s", "n", "area", overall, interval="hpd", seed=seed, **_SHORT)
+        result = hb.beta_binomial(
+            sample, "s", "n", "area", overall, interval="hpd", seed=seed, **_SHORT
+        )
         if isinstance(overall, float):
             return {"areas": result}
-        return {"areas": result, "overall": result.aggregate(size="n").summary().assign(truth=theta)}
+        return {
+            "areas": result,
+            "overall": result.aggregate(size="n").summary().assign(truth=theta),
+        }
 
-    overall = {"unrestricted": None, "fixed": theta, "informative": hb.Beta(100 * theta, 100 * (1 - theta)), "uniform": hb.Uniform()}
+    overall = {
+        "unrestricted": None,
+        "fixed": theta,
+        "informative": hb.Beta(100 * theta, 100 * (1 - theta)),
+        "uniform": hb.Uniform(),
+    }
     methods = {name: partial(fit, prior) for name, prior in overall.items()}
-    scenarios = [Scenario(f"{count} areas", partial(draw, count, (25, 150)), methods) for count in (12, 24, 36)]
+    scenarios = [
+        Scenario(f"{count} areas", partial(draw, count, (25, 150)), methods)
+        for count in (12, 24, 36)
+    ]
     return [*scenarios, Scenario("12 areas, half samples", partial(draw, 12, (12, 75)), methods)]

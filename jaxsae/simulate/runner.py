@@ -31,7 +31,12 @@ class Scenario(NamedTuple):
     estimators: Mapping[str, Any]
 
 
-def sampled(name: str, population: Population | Callable[..., Population], design: Design, estimators: Mapping[str, Any]) -> Scenario:
+def sampled(
+    name: str,
+    population: Population | Callable[..., Population],
+    design: Design,
+    estimators: Mapping[str, Any],
+) -> Scenario:
     def draw(generator: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame, pd.Series]:
         current = population if isinstance(population, Population) else population(generator)
         return design(current, generator), current.areas, current.truth
@@ -50,7 +55,10 @@ def _aligned(table: pd.DataFrame, truth: pd.Series) -> list[list]:
     if len(set(labels)) < len(labels):
         raise InputError("An estimator must return one row for each area.")
     if "truth" not in table:
-        labels, places = list(truth.index), match(labels, list(truth.index), "The estimator's table")
+        labels, places = (
+            list(truth.index),
+            match(labels, list(truth.index), "The estimator's table"),
+        )
     numbers, doubtful = np.full((len(labels), len(_NUMBERS)), np.nan), np.zeros(len(labels), bool)
     for column, name in enumerate(_NUMBERS):
         if name in table:
@@ -59,10 +67,15 @@ def _aligned(table: pd.DataFrame, truth: pd.Series) -> list[list]:
         numbers[:, 0] = truth
     if "status" in table:
         doubtful[places] = table["status"] != "ok"
-    return [[plain(label), bool(flag), *map(plain, row)] for label, flag, row in zip(labels, doubtful, numbers.tolist(), strict=True)]
+    return [
+        [plain(label), bool(flag), *map(plain, row)]
+        for label, flag, row in zip(labels, doubtful, numbers.tolist(), strict=True)
+    ]
 
 
-def _run_batch(scenario: Scenario, place: int, numbers: range, seed: int, level: float) -> dict[str, Any]:
+def _run_batch(
+    scenario: Scenario, place: int, numbers: range, seed: int, level: float
+) -> dict[str, Any]:
     replicates = [_replicate(scenario, place, number, seed) for number in numbers]
     rows, failures = [], []
     for name, estimator in scenario.estimators.items():
@@ -71,20 +84,38 @@ def _run_batch(scenario: Scenario, place: int, numbers: range, seed: int, level:
             try:
                 if isinstance(output, Exception):
                     raise output
-                found = {method: _aligned(table, replicate.truth) for method, table in output.items()}
+                found = {
+                    method: _aligned(table, replicate.truth) for method, table in output.items()
+                }
             except Exception as error:
                 failures.append([scenario.name, name, number, f"{type(error).__name__}: {error}"])
-                found = {name: _aligned(pd.DataFrame({"area": replicate.truth.index}), replicate.truth)}
-            rows += [[scenario.name, method, number, *row] for method, part in found.items() for row in part]
-    return {"rows": rows, "failures": failures, "redrawn": sum(r.sample.attrs.get("redrawn", 0) for r in replicates)}
+                found = {
+                    name: _aligned(pd.DataFrame({"area": replicate.truth.index}), replicate.truth)
+                }
+            rows += [
+                [scenario.name, method, number, *row]
+                for method, part in found.items()
+                for row in part
+            ]
+    return {
+        "rows": rows,
+        "failures": failures,
+        "redrawn": sum(r.sample.attrs.get("redrawn", 0) for r in replicates),
+    }
 
 
 def _fingerprint(scenarios: Sequence[Scenario], seed: int, level: float) -> str:
     """Identify a study by its settings and its first samples. A function is known by its name alone."""
     parts: list[Any] = [seed, level]
     for place, scenario in enumerate(scenarios):
-        parts += [scenario.name, [(n, repr(e) * isinstance(e, GCDP)) for n, e in scenario.estimators.items()]]
-        parts += [table.to_csv(float_format="%.9g", lineterminator="\n") for table in _replicate(scenario, place, 0, seed)[:3]]
+        parts += [
+            scenario.name,
+            [(n, repr(e) * isinstance(e, GCDP)) for n, e in scenario.estimators.items()],
+        ]
+        parts += [
+            table.to_csv(float_format="%.9g", lineterminator="\n")
+            for table in _replicate(scenario, place, 0, seed)[:3]
+        ]
     return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
@@ -95,8 +126,14 @@ def run_scenarios(
 ) -> Study:  # fmt: skip
     count, seed = whole_number("replicates", replicates, 1), whole_number("seed", seed, 0)
     level = finite_number("level", level, 0, 1)
-    store, records = Checkpoint(checkpoint, _fingerprint(scenarios, seed, level) if checkpoint else ""), []
-    with progress_bar("Replicates", count * len(scenarios), progress) as advance, warnings.catch_warnings():
+    store, records = (
+        Checkpoint(checkpoint, _fingerprint(scenarios, seed, level) if checkpoint else ""),
+        [],
+    )
+    with (
+        progress_bar("Replicates", count * len(scenarios), progress) as advance,
+        warnings.catch_warnings(),
+    ):
         warnings.simplefilter("ignore", SamplingWarning)  # each is counted through its status
         for place, scenario in enumerate(scenarios):
             for start in range(0, count, _BATCH):
@@ -106,14 +143,20 @@ def run_scenarios(
                 records.append(store.batches[key])
                 advance(len(numbers))
 
-    rows, failed = ([row for record in records for row in record[part]] for part in ("rows", "failures"))
-    estimates = pd.DataFrame(rows, columns=["scenario", "method", "replicate", "area", "doubtful", *_NUMBERS])
+    rows, failed = (
+        [row for record in records for row in record[part]] for part in ("rows", "failures")
+    )
+    estimates = pd.DataFrame(
+        rows, columns=["scenario", "method", "replicate", "area", "doubtful", *_NUMBERS]
+    )
     failures = pd.DataFrame(failed, columns=["scenario", "method", "replicate", "error"])
     redrawn, notes = sum(record["redrawn"] for record in records), list(notes)
     if redrawn:
         notes.append(f"{redrawn} samples could not meet the constraints, and were redrawn.")
     for method, group in failures.groupby("method", sort=False):
-        notes.append(f"{method} failed in {len(group)} replicates, which its scores leave out. The first error was {group.error.iloc[0]}")
+        notes.append(
+            f"{method} failed in {len(group)} replicates, which its scores leave out. The first error was {group.error.iloc[0]}"
+        )
         warn(notes[-1])
     return Study(estimates.astype(dict.fromkeys(_NUMBERS, float)), failures, redrawn, tuple(notes))
 
@@ -140,6 +183,14 @@ def study(
     """
     named = isinstance(estimators, Mapping) and estimators
     if not named or not all(callable(e) or isinstance(e, GCDP) for e in estimators.values()):
-        raise InputError("estimators must map names to functions f(sample, areas), or to GCDP(...).")
-    source = (lambda rng: Population(population(rng), y, area)) if callable(population) else Population(population, y, area)
-    return run_scenarios([sampled("main", source, design, estimators)], replicates, seed, level, checkpoint, progress)
+        raise InputError(
+            "estimators must map names to functions f(sample, areas), or to GCDP(...)."
+        )
+    source = (
+        (lambda rng: Population(population(rng), y, area))
+        if callable(population)
+        else Population(population, y, area)
+    )
+    return run_scenarios(
+        [sampled("main", source, design, estimators)], replicates, seed, level, checkpoint, progress
+    )

@@ -22,7 +22,11 @@ class Study:
     def _scores(self) -> pd.DataFrame:
         rows = self.estimates
         error, length = rows.estimate - rows.truth, rows.upper - rows.lower
-        covered = ((rows.lower <= rows.truth) & (rows.truth <= rows.upper)).astype(float).where(length.notna())
+        covered = (
+            ((rows.lower <= rows.truth) & (rows.truth <= rows.upper))
+            .astype(float)
+            .where(length.notna())
+        )
         return rows.assign(
             bias=error, mae=error.abs(), mse=error**2, coverage=covered, length=length,
             cv=(rows.sd / rows.estimate.abs()).replace(np.inf, np.nan),
@@ -40,21 +44,41 @@ class Study:
         """A row for each method and area. The last columns count replicates."""
         groups = self._scores.groupby(_KEYS, sort=False)
         scores = self._with_errors(groups, ["bias", "mae", "mse", "coverage", "length"])
-        counts = groups[["failed", "no_interval", "doubtful"]].sum().assign(replicates=groups.size())
-        return groups[["truth", "estimate", "sd", "ess"]].mean().join([scores, counts]).reset_index()
+        counts = (
+            groups[["failed", "no_interval", "doubtful"]].sum().assign(replicates=groups.size())
+        )
+        return (
+            groups[["truth", "estimate", "sd", "ess"]].mean().join([scores, counts]).reset_index()
+        )
 
     def summary(self) -> pd.DataFrame:
         """A row for each method, averaged over areas: the papers' AEMSE, relative bias, CV and so on."""
         names = ["aemse", "coverage", "length", "cv", "relative_error"]
-        by_replicate = self._scores.rename(columns={"mse": "aemse"}).groupby([*_KEYS[:2], "replicate"], sort=False)[names].mean()
+        by_replicate = (
+            self._scores.rename(columns={"mse": "aemse"})
+            .groupby([*_KEYS[:2], "replicate"], sort=False)[names]
+            .mean()
+        )
         scores = self._with_errors(by_replicate.groupby(_KEYS[:2], sort=False), names)
         table = self.table.assign(relative_bias=(self.table.bias / self.table.truth).abs())
         groups = table.groupby(_KEYS[:2], sort=False)
-        return scores.join([groups[["relative_bias"]].mean(), groups[["failed", "doubtful"]].sum()]).reset_index()
+        return scores.join(
+            [groups[["relative_bias"]].mean(), groups[["failed", "doubtful"]].sum()]
+        ).reset_index()
 
     def overview(self) -> str:
         """The main columns of the summary, as text."""
-        shown = ["scenario", "method", "aemse", "aemse_mcse", "coverage", "length", "cv", "failed", "doubtful"]
+        shown = [
+            "scenario",
+            "method",
+            "aemse",
+            "aemse_mcse",
+            "coverage",
+            "length",
+            "cv",
+            "failed",
+            "doubtful",
+        ]
         table = self.summary()[shown[self.estimates.scenario.nunique() == 1 :]]
         return table.to_string(index=False, float_format="{:.4g}".format)
 

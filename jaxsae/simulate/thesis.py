@@ -30,7 +30,9 @@ def _eblup(formula: str, y: str, area: str, pooled: bool) -> Callable:
     return fit
 
 
-def _methods(y: str, area: str, terms: str, constraints: list[Mean], binary: bool = False) -> dict[str, Any]:
+def _methods(
+    y: str, area: str, terms: str, constraints: list[Mean], binary: bool = False
+) -> dict[str, Any]:
     formula = f"{y} ~ {terms}"
     return {
         "direct": lambda sample, _: direct(sample, y, area, strata=area, fpc="stratum_size"),
@@ -38,33 +40,60 @@ def _methods(y: str, area: str, terms: str, constraints: list[Mean], binary: boo
         "eblup-unit": lambda sample, areas: nested_error(formula, sample, area, areas, "N"),
         "gcdp": _gcdp(y, area, constraints),
         # Feasibility was settled without the finite-population correction, which shifts the targets.
-        "gcdp-auto": GCDP(y=y, area=area, size="N", fpc=False, constraints=constraints, num_samples=600, mean_weights=False),
+        "gcdp-auto": GCDP(
+            y=y,
+            area=area,
+            size="N",
+            fpc=False,
+            constraints=constraints,
+            num_samples=600,
+            mean_weights=False,
+        ),
     }
 
 
 def _gcdp(y: str, area: str, constraints: list[Mean], epsilon: float = 1.0) -> GCDP:
     options = {"num_samples": 250 if epsilon >= 1 else 400, "mean_weights": False}
-    return GCDP(y=y, area=area, size="N", constraints=constraints, epsilon=epsilon, also=["wdp"], **options)
+    return GCDP(
+        y=y, area=area, size="N", constraints=constraints, epsilon=epsilon, also=["wdp"], **options
+    )
 
 
 def _regression(terms: str) -> Callable:
-    return lambda sample, areas: survey_regression(f"y ~ {terms}", sample, "area", areas, size="N", slopes="area")
+    return lambda sample, areas: survey_regression(
+        f"y ~ {terms}", sample, "area", areas, size="N", slopes="area"
+    )
 
 
 def continuous(model: int) -> list[Scenario]:
     frame, constraints = thesis_population(model), [Mean("x")]
     methods = _methods("y", "area", "x", constraints) | {"regression": _regression("x")}
     if model == 2:
-        methods |= {f"gcdp-epsilon-{e:g}": _gcdp("y", "area", constraints, e) for e in (0.1, 0.5, 5, 15, 50)}
+        methods |= {
+            f"gcdp-epsilon-{e:g}": _gcdp("y", "area", constraints, e) for e in (0.1, 0.5, 5, 15, 50)
+        }
     if model > 2:
-        frame["x_squared"], methods["regression-quadratic"] = frame.x**2, _regression("x + x_squared")
-    return [sampled("n=5", Population(frame, "y", "area"), Feasible(SimpleRandom(5), constraints), methods)]
+        frame["x_squared"], methods["regression-quadratic"] = (
+            frame.x**2,
+            _regression("x + x_squared"),
+        )
+    return [
+        sampled(
+            "n=5", Population(frame, "y", "area"), Feasible(SimpleRandom(5), constraints), methods
+        )
+    ]
 
 
 def binary() -> list[Scenario]:
-    population, constraints = Population(thesis_population(5), "y", "area"), [Mean("x1"), Mean("x2")]
+    population, constraints = (
+        Population(thesis_population(5), "y", "area"),
+        [Mean("x1"), Mean("x2")],
+    )
     methods = _methods("y", "area", "x1 + x2", constraints, binary=True)
-    return [sampled(f"n={n}", population, Feasible(SimpleRandom(n), constraints), methods) for n in (3, 10, 30)]
+    return [
+        sampled(f"n={n}", population, Feasible(SimpleRandom(n), constraints), methods)
+        for n in (3, 10, 30)
+    ]
 
 
 def across() -> list[Scenario]:
@@ -72,25 +101,44 @@ def across() -> list[Scenario]:
     constraints = [Mean("x1"), Mean("x2", float(frame.x2.mean()), over="all")]
     methods = _methods("y", "area", "x1", constraints[:1])
     methods |= {"regression": _regression("x1"), "gcdp-across": _gcdp("y", "area", constraints)}
-    return [sampled("n=5", Population(frame, "y", "area"), Feasible(SimpleRandom(5), constraints), methods)]
+    return [
+        sampled(
+            "n=5", Population(frame, "y", "area"), Feasible(SimpleRandom(5), constraints), methods
+        )
+    ]
 
 
 class _Benchmarked(GCDP):
     """Case III also holds the overall mean to each sample's own, which goes in the areas table."""
 
     def fit_all(self, replicates: Any) -> list[Any]:
-        return super().fit_all([r._replace(areas=r.areas.assign(overall=r.sample.health.mean())) for r in replicates])
+        return super().fit_all(
+            [r._replace(areas=r.areas.assign(overall=r.sample.health.mean())) for r in replicates]
+        )
 
 
 def health(given: Any = None) -> list[Scenario]:
     """``given`` is a user's own population, with the columns county, health, exercise and age."""
     table = Table(thesis_population("health") if given is None else given, "population")
-    frame = pd.DataFrame({"county": table.column("county")} | {name: table.numbers(name) for name in ("health", "exercise", "age")})
+    frame = pd.DataFrame(
+        {"county": table.column("county")}
+        | {name: table.numbers(name) for name in ("health", "exercise", "age")}
+    )
     within = [Mean("exercise"), Mean("age")]
     methods = _methods("health", "county", "exercise + age", within, binary=True)
-    methods |= {f"eblup-{x}": _eblup(f"health ~ {x}", "health", "county", True) for x in ("exercise", "age")}
-    methods["gcdp-case-1"] = _gcdp("health", "county", [within[0], Mean("age", float(frame.age.mean()), over="all")])
-    benchmarked = _gcdp("health", "county", [*within, Mean("health", "overall", over="all")]).arguments
-    methods["gcdp-case-3"] = _Benchmarked(also=["wdp"], **{k: v for k, v in benchmarked.items() if k != "sample"})
+    methods |= {
+        f"eblup-{x}": _eblup(f"health ~ {x}", "health", "county", True) for x in ("exercise", "age")
+    }
+    methods["gcdp-case-1"] = _gcdp(
+        "health", "county", [within[0], Mean("age", float(frame.age.mean()), over="all")]
+    )
+    benchmarked = _gcdp(
+        "health", "county", [*within, Mean("health", "overall", over="all")]
+    ).arguments
+    methods["gcdp-case-3"] = _Benchmarked(
+        also=["wdp"], **{k: v for k, v in benchmarked.items() if k != "sample"}
+    )
     population = Population(frame, "health", "county")
-    return [sampled(f"n={n}", population, Feasible(SimpleRandom(n), within), methods) for n in (5, 10)]
+    return [
+        sampled(f"n={n}", population, Feasible(SimpleRandom(n), within), methods) for n in (5, 10)
+    ]

@@ -26,7 +26,12 @@ TABLES = {
 }  # fmt: skip
 # Size, and the means of y, x1 and x2. Table 5.10 swaps the last two in its area rows: only this
 # way round do they average to its totals, and to the model's 1/3 and 1/5.
-BINARY = [(257, 0.576, 0.331, 0.237), (256, 0.535, 0.312, 0.184), (230, 0.670, 0.348, 0.217), (245, 0.490, 0.359, 0.220)]
+BINARY = [
+    (257, 0.576, 0.331, 0.237),
+    (256, 0.535, 0.312, 0.184),
+    (230, 0.670, 0.348, 0.217),
+    (245, 0.490, 0.359, 0.220),
+]
 # Table 5.13: y's correlations with x1 and x2, mean and variance of y and x1, and the mean of x2.
 ACROSS = [(0.214, 0.574, 111.384, 80.322, 4.798, 4.609, 0.637), (0.225, 0.558, 114.326, 81.327, 6.940, 6.223, 0.713),
           (0.464, 0.484, 116.374, 86.631, 8.936, 8.566, 0.703)]  # fmt: skip
@@ -40,12 +45,20 @@ _CURVES: dict[int, Callable[[Floats, Floats], Floats]] = {
 }
 
 
-def _matched(values: Floats, mean: float, variance: float, others: Sequence[Floats] = (), correlations: Sequence[float] = ()) -> Floats:
+def _matched(
+    values: Floats,
+    mean: float,
+    variance: float,
+    others: Sequence[Floats] = (),
+    correlations: Sequence[float] = (),
+) -> Floats:
     """Keep what ``others`` do not explain of the values, and give them these moments."""
     known = np.array([stats.zscore(other, ddof=1) for other in others]).reshape(-1, len(values)).T
     residual = stats.zscore(values - known @ np.linalg.lstsq(known, values)[0], ddof=1)
     slopes = np.linalg.solve(known.T @ known / (len(values) - 1), np.array(correlations, float))
-    return mean + np.sqrt(variance) * (known @ slopes + np.sqrt(1 - slopes @ correlations) * residual)
+    return mean + np.sqrt(variance) * (
+        known @ slopes + np.sqrt(1 - slopes @ correlations) * residual
+    )
 
 
 def _ones(count: int, ones: float, generator: np.random.Generator) -> Floats:
@@ -66,7 +79,11 @@ def _continuous(model: int, row: tuple, generator: np.random.Generator) -> dict[
 
         def misses(terms: Floats) -> Floats:
             x, y = bent(terms)
-            gaps = (y.mean() - y_mean) / y_variance**0.5, np.log(y.var(ddof=1) / y_variance), np.corrcoef(x, y)[0, 1] - correlation
+            gaps = (
+                (y.mean() - y_mean) / y_variance**0.5,
+                np.log(y.var(ddof=1) / y_variance),
+                np.corrcoef(x, y)[0, 1] - correlation,
+            )
             return np.append(gaps, 0.003 * terms)
 
         x, y = bent(least_squares(misses, np.zeros(6)).x)
@@ -84,16 +101,27 @@ def _binary(row: tuple, generator: np.random.Generator) -> dict[str, Floats]:
 
 def _across(row: tuple, generator: np.random.Generator) -> dict[str, Floats]:
     *correlations, y_mean, y_variance, x_mean, x_variance, share = row
-    x1, x2 = _matched(generator.gamma(x_mean, size=300), x_mean, x_variance), _ones(300, 300 * share, generator)
-    return {"x1": x1, "x2": x2, "y": _matched(generator.standard_normal(300), y_mean, y_variance, [x1, x2], correlations)}
+    x1, x2 = (
+        _matched(generator.gamma(x_mean, size=300), x_mean, x_variance),
+        _ones(300, 300 * share, generator),
+    )
+    return {
+        "x1": x1,
+        "x2": x2,
+        "y": _matched(generator.standard_normal(300), y_mean, y_variance, [x1, x2], correlations),
+    }
 
 
 def _health(row: tuple, generator: np.random.Generator) -> dict[str, Floats]:
     size, well, active, age_mean, age_variance, with_exercise, with_age = row
     healthy = round(size * well)
-    both = round(size * (well * active + with_exercise * np.sqrt(well * (1 - well) * active * (1 - active))))
+    both = round(
+        size * (well * active + with_exercise * np.sqrt(well * (1 - well) * active * (1 - active)))
+    )
     health = 1.0 * (np.arange(size) < healthy)
-    exercise = np.append(_ones(healthy, both, generator), _ones(size - healthy, size * active - both, generator))
+    exercise = np.append(
+        _ones(healthy, both, generator), _ones(size - healthy, size * active - both, generator)
+    )
     age = _matched(generator.beta(2.2, 2.4, size), age_mean, age_variance, [health], [with_age])
     return {"exercise": exercise, "age": age, "health": health}
 
@@ -103,9 +131,18 @@ def thesis_population(model: int | str) -> pd.DataFrame:
     generator = np.random.default_rng(0)
     if model == "health":
         parts = {county: _health(row, generator) for county, row in HEALTH.items()}
-        return pd.concat([pd.DataFrame({"county": county} | part) for county, part in parts.items()], ignore_index=True)
+        return pd.concat(
+            [pd.DataFrame({"county": county} | part) for county, part in parts.items()],
+            ignore_index=True,
+        )
     if model in (5, 6):
-        areas = [(_binary if model == 5 else _across)(row, generator) for row in (BINARY if model == 5 else ACROSS)]
+        areas = [
+            (_binary if model == 5 else _across)(row, generator)
+            for row in (BINARY if model == 5 else ACROSS)
+        ]
     else:
         areas = [_continuous(int(model), row, generator) for row in TABLES[int(model)]]
-    return pd.concat([pd.DataFrame({"area": number} | part) for number, part in enumerate(areas, 1)], ignore_index=True)
+    return pd.concat(
+        [pd.DataFrame({"area": number} | part) for number, part in enumerate(areas, 1)],
+        ignore_index=True,
+    )

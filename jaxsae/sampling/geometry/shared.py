@@ -9,8 +9,19 @@ from scipy import sparse
 
 from . import programs
 from .area import AreaGeometry, reduce_area, system_of
-from .rows import DRAW_BELOW, ROUNDING, Floats, Normal, Sorted, moments, residual_map
-from .rows import sort_rows, standardise, violation, widening
+from .rows import (
+    DRAW_BELOW,
+    ROUNDING,
+    Floats,
+    Normal,
+    Sorted,
+    moments,
+    residual_map,
+    sort_rows,
+    standardise,
+    violation,
+    widening,
+)
 
 
 class SharedConstraints(NamedTuple):

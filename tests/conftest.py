@@ -1,0 +1,6 @@
+import os
+from pathlib import Path
+
+# Workers and subprocesses share compiled programs. JAX keys them by their code, so none is stale.
+_CACHE = Path(__file__).resolve().parents[1] / ".pytest_cache" / "jax"
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(_CACHE))

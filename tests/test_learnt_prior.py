@@ -1,0 +1,186 @@
+"""The default prior, survey weights, finite populations and indicators."""
+
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from support import assert_exact, assert_same_law, survey
+
+import jaxsae
+from jaxsae import Mean, Shares, indicators, simulate
+from jaxsae.dirichlet.feasibility import Sites
+from jaxsae.dirichlet.layout import Layout
+
+SAMPLE, AREAS = survey(n=(6, 6, 6, 2, 4, 0))
+
+
+def fit(sample=SAMPLE, areas=AREAS, **options):
+    return jaxsae.gcdp(sample, "y", "area", areas, **{"constraints": [Mean("x")]} | options)
+
+
+def population(outcome, areas=25, size=200):
+    generator, area = np.random.default_rng(11), np.repeat(np.arange(areas), size)
+    x = generator.normal(0, 0.4, areas)[area] + generator.standard_normal(len(area))
+    latent = x + 0.4 * generator.standard_normal(areas)[area] + generator.standard_normal(len(area))
+    return pd.DataFrame({"area": area, "x": x, "y": outcome(latent)})
+
+
+@pytest.mark.parametrize(
+    "outcome", [lambda z: z, lambda z: np.exp(0.4 * z)], ids=["linear", "skewed"]
+)
+def test_intervals_cover_and_errors_match_the_eblup(outcome):
+    methods = {
+        "eblup": lambda sample, areas: jaxsae.nested_error("y ~ x", sample, "area", areas, "N"),
+        "gcdp": simulate.GCDP(
+            y="y", area="area", size="N", constraints=[Mean("x")], num_chains=2, num_samples=200
+        ),
+    }
+    scores = simulate.study(
+        population(outcome), simulate.SimpleRandom(6), methods, y="y", area="area", replicates=16
+    ).summary()
+    eblup, ours = scores.iloc[0], scores.iloc[1]
+    assert ours.coverage >= 0.9 and ours.failed == 0
+    assert ours.aemse < 1.06**2 * eblup.aemse and ours.length < 1.25 * eblup.length
+
+
+def test_the_mass_is_the_ratio_of_the_variances():
+    sample, areas = survey(n=(12,) * 150)
+    result = fit(sample, areas, num_chains=2, num_samples=300)
+    model = jaxsae.nested_error("y ~ x", sample, "area", areas)
+    assert result.params["mass"] == pytest.approx(
+        model.params.sigma2_e / model.params.sigma2_v, rel=0.05
+    )
+    assert result.params["mass_lower"] < 4 < result.params["mass_upper"]
+    np.testing.assert_allclose(
+        result.summary().borrowed, result.params["mass"] / (12 + result.params["mass"])
+    )
+
+
+def test_sparse_draws_and_cells_do_not_change_the_posterior(monkeypatch):
+    sample, areas = survey(n=(150,) * 7 + (3, 0), effect=0.8)
+    sample["x"] = sample.x.round()
+    options = {
+        "areas": areas,
+        "size": "N",
+        "weights": "w",
+        "constraints": [Mean("x"), Shares("g", {"p": 0.5})],
+    }
+    cells = fit(sample, **options)
+    monkeypatch.setattr(Sites, "merged", False)
+    sparse = fit(sample, seed=1, **options)
+    monkeypatch.setattr(Layout, "_family", lambda *_: ("dense",))
+    dense = fit(sample, seed=2, **options)
+    assert_same_law(cells.draws, dense.draws)
+    assert_same_law(sparse.draws, dense.draws)
+    for result in (cells, sparse):
+        np.testing.assert_allclose(result.mean_weights @ result.units.x, areas.x, atol=1e-8)
+
+
+@pytest.mark.parametrize("sampler", ["auto", "hit_and_run", "hit_and_run_dense"])
+def test_every_sampler_takes_the_learnt_prior(sampler):
+    assert_same_law(fit(sampler=sampler, seed=1).draws, fit(sampler="tilt").draws)
+
+
+def test_a_benchmark_holds_in_every_draw_and_survives_calibration():
+    result = fit(size="N", constraints=[Mean("x"), Mean("y", 0.9, over="all")])
+    whole = result.aggregate().summary().iloc[0]
+    np.testing.assert_allclose([whole.estimate, whole.lower, whole.upper], 0.9, atol=1e-8)
+    assert result.ess.min() > 400
+
+
+def test_an_unsampled_area_is_wider_and_the_calibrated_interval_wider_still():
+    result = fit()
+    calibrated, plain = result.summary(), result.summary(interval="posterior")
+    assert calibrated.sd.idxmax() == 5 and calibrated.borrowed[5] == 1
+    total = result.n + result.params["mass"]
+    np.testing.assert_allclose(
+        calibrated.sd / plain.sd, np.sqrt((total + 1) / np.maximum(total - 2, 2))
+    )
+    np.testing.assert_allclose(plain.sd, result.draws.std(axis=(0, 1), ddof=1))
+
+
+def test_aggregates_carry_the_uncertainty_that_areas_share():
+    result = fit(size="N")
+    share = AREAS.N / AREAS.N.sum()
+    assert result.aggregate().sd[0] > 1.2 * np.sqrt(share**2 @ result.sd**2)
+
+
+def test_weights_become_counts_of_the_effective_size():
+    result = jaxsae.closed_form(SAMPLE, "y", "area", AREAS, weights="w", epsilon=0.5)
+    w, y = SAMPLE.w[:6], SAMPLE.y
+    counts = w * w.sum() / (w @ w)
+    assert result.estimate[0] == pytest.approx(
+        (counts @ y[:6] + 0.5 * y.sum()) / (counts.sum() + 12)
+    )
+    assert_exact(fit(weights="w", epsilon=0.5, constraints=[]).draws, result.estimate, result.sd)
+
+
+def test_a_census_has_no_error():
+    areas = AREAS.assign(N=[6, 7, 100, 100, 100, 100])
+    areas.loc[:1, "x"] = SAMPLE.x[:6].mean(), SAMPLE.x[6:12].sum() / 7
+    row = fit(areas=areas, size="N").summary().iloc[0]
+    np.testing.assert_allclose([row.estimate, row.lower, row.upper], SAMPLE.y[:6].mean())
+    assert (row.sd, row.status) == (0, "ok")
+
+
+@pytest.mark.parametrize("n", [(24,), (1,) * 24])
+def test_an_unidentified_mass_is_cautious(n):
+    result = fit(*survey(n=n), constraints=[])
+    assert result.params["mass"] == 1 and "cautious" in result.notes[0]
+
+
+def test_rare_and_constant_outcomes():
+    table = fit(SAMPLE.assign(y=SAMPLE.index == 0), constraints=[]).summary()
+    assert (
+        (table.estimate > 0).all() and (table.upper > table.lower).all() and table.lower.min() >= 0
+    )
+    np.testing.assert_array_equal(fit(SAMPLE.assign(y=3.5)).draws, 3.5)
+
+
+def test_indicators_match_their_definitions_draw_by_draw():
+    sample = SAMPLE.assign(y=np.exp(SAMPLE.y / 3))
+    y, w = sample.y.to_numpy(), sample.w.to_numpy()
+    wanted = {
+        "total": indicators.Total(), "high": indicators.Proportion(above=2), "median": indicators.Quantile(0.5),
+        "ratio": indicators.Ratio("w"), "rate": indicators.PovertyRate(1), "gap": indicators.PovertyGap(1),
+        "gini": indicators.Gini(), "log": lambda weights, values: weights @ jnp.log(values),
+    }  # fmt: skip
+    wanted |= {f"unit {i}": indicators.Proportion(equal=value) for i, value in enumerate(y)}
+    result = fit(sample, size="N", indicators=wanted)
+    weights = np.stack([result[f"unit {i}"].draws for i in range(len(y))], axis=-1)
+    order = np.argsort(y)
+    expected = {
+        "total": weights @ y * AREAS.N.to_numpy(), "high": weights @ (y > 2), "ratio": weights @ y / (weights @ w),
+        "median": y[order][np.argmax(np.cumsum(weights[..., order], axis=-1) >= 0.5, axis=-1)],
+        "rate": weights @ (y < 1), "gap": weights @ np.maximum(1 - y, 0), "log": weights @ np.log(y),
+        "gini": np.sum(weights @ np.abs(y[:, None] - y) * weights, axis=-1) / (2 * weights @ y),
+    }  # fmt: skip
+    for name, values in expected.items():
+        np.testing.assert_allclose(result[name].draws, values, atol=1e-9, err_msg=name)
+    assert result["total"].aggregate().estimate[0] == pytest.approx(result["total"].estimate.sum())
+    with pytest.raises(jaxsae.InputError, match="not a mean"):
+        result["median"].aggregate()
+    with pytest.raises(jaxsae.InputError, match="returns one number"):
+        fit(indicators={"bad": lambda weights, values: np.sort(values)[0]})
+
+
+def test_several_outcomes_each_learn_their_own_prior():
+    fits = jaxsae.gcdp(SAMPLE, ["y", "w"], "area", AREAS, constraints=[Mean("x")])
+    assert list(fits.summary().outcome.unique()) == ["y", "w"]
+    assert (
+        fits["y"].params["mass"] == pytest.approx(fit().params["mass"]) != fits["w"].params["mass"]
+    )
+
+
+def test_float32_agrees_with_float64():
+    single = jaxsae.gcdp(
+        SAMPLE.assign(y=SAMPLE.y + 1e6),
+        ["y", "x"],
+        "area",
+        AREAS,
+        constraints=[Mean("x")],
+        dtype="float32",
+        seed=1,
+    )
+    assert_same_law(single["y"].draws - 1e6, fit().draws)
+    assert np.abs(single["x"].draws - AREAS.x.to_numpy()).max() < 1e-4
