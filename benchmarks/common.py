@@ -3,6 +3,11 @@
 import time
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
+
+from jaxsae import Mean
+
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
@@ -28,3 +33,14 @@ def markdown(rows):
         print("| " + " | ".join(map(_cell, row.values())) + " |", flush=True)
         done.append(row)
     return done
+
+
+def linear_survey(sizes, variables, seed=0, shift=0.2):
+    """Normal covariates, with means that differ between areas. Returns sample, areas and constraints."""
+    generator, names = np.random.default_rng(seed), [f"x{i}" for i in range(variables)]
+    area, means = np.repeat(np.arange(len(sizes)), sizes), generator.normal(0, shift, (len(sizes), variables))
+    x = means[area] + generator.standard_normal((len(area), variables))
+    y = x.sum(axis=1) + generator.normal(0, 0.25, len(sizes))[area] + generator.standard_normal(len(area))
+    sample = pd.DataFrame(x, columns=names).assign(area=area, y=y)
+    areas = pd.DataFrame(means, columns=names).assign(area=range(len(sizes)))
+    return sample, areas, [Mean(name) for name in names]

@@ -66,9 +66,13 @@ class Layout:
         return least_mass(self.sites.prior, self.equalities)
 
     @cached_property
+    def strength(self) -> Floats:
+        return self.sites.prior.strength * [area.mass_factor for area in self.geometry.areas]
+
+    @cached_property
     def picks(self) -> int:
         """Enough that a typical segment drops 1e-4 of the prior's mass, and none drops 0.3%."""
-        masses = self.segments.masses() * self.sites.prior.strength.max()
+        masses = self.segments.masses() * self.strength.max()
         most = max(
             9.2 * np.quantile(masses, 0.9), 6 * masses.max(), 9.2 * self.least_mass.max(), 64
         )
@@ -252,8 +256,7 @@ class Layout:
             return live * np.full(
                 features.shape[1], 1.0 if self.varying else self.sites.prior.strength[area]
             )
-        exponent = geometry.lean @ features
-        return live * np.exp(np.clip(exponent - exponent.max(where=live, initial=-np.inf), -60, 0))
+        return live * geometry.lean(features)
 
     def _candidates(self, area: int, shape: Floats) -> tuple[Floats, Indices]:
         """Return the weights and units that an area picks from: all, or an even sample of a large pool."""
@@ -325,6 +328,6 @@ class Layout:
             units=units if sites.merged else None,
             observed=observed if np.isfinite(size) else None,
             unsampled=design.unsampled[area],
-            strength=sites.prior.strength[area],
+            strength=self.strength[area],
             least_mass=self.least_mass[area] * (self.varying or np.isfinite(size)),
         )

@@ -60,15 +60,15 @@ class HierarchicalFit(Posterior):
             "draw": np.arange(values.shape[1]),
             "observation": self._labels,
         }
-        return optional_module("xarray", "xarray").Dataset(variables, coordinates)
+        return optional_module("xarray", "arviz").Dataset(variables, coordinates)
 
     def to_arviz(self) -> Any:
         """Return the draws and log likelihoods in the form that ``arviz.loo`` takes."""
-        arviz = optional_module("arviz", "xarray")
+        arviz = optional_module("arviz", "arviz")
         groups = {"posterior": self.to_xarray(), "log_likelihood": self.log_likelihood()}
         if arviz.__version__.startswith("0."):
             return arviz.InferenceData(**groups)
-        return optional_module("xarray", "xarray").DataTree.from_dict(groups)
+        return optional_module("xarray", "arviz").DataTree.from_dict(groups)
 
     def predictive_check(self, seed: int = 0) -> PredictiveCheck:
         """Compare the data with replicates drawn from the posterior."""

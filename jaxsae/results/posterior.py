@@ -204,7 +204,7 @@ class Posterior(Result):
 
     def to_xarray(self) -> Any:
         """Return the draws as an ``xarray.Dataset`` that ArviZ reads; the areas' are ``theta``."""
-        xarray = optional_module("xarray", "xarray")
+        xarray = optional_module("xarray", "arviz")
         variables = {
             name: (("chain", "draw", "area")[: draws.ndim], draws)
             for name, draws in self._variables().items()

@@ -1,6 +1,7 @@
 """The shape of the constraint set, settled once on the host before any sampling."""
 
-from .area import AreaGeometry, Constraints, leaned, prove_interior, reduce_area
+from .area import AreaGeometry, Constraints, prove_interior, reduce_area
+from .lean import leaned
 from .shared import SharedConstraints, SharedGeometry, prove_shared, reduce_shared
 
 __all__ = [

@@ -1,5 +1,6 @@
 """The geometry of one area's own constraints."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -50,7 +51,9 @@ class AreaGeometry(NamedTuple):
     moved: Floats  # how far each limit had to go to be met
     involved: NDArray[np.bool_]  # the features whose limits conflict, if any moved
     improper: bool
-    lean: Floats | None = None  # see ``leaned``
+    # Set by ``lean.leaned``: multiplies the prior on sites with these features, and its mass.
+    lean: Callable[[Floats], Floats] | None = None
+    mass_factor: float = 1.0
 
     @property
     def tilted(self) -> int:
@@ -181,21 +184,3 @@ def reduce_area(
     return found._replace(
         support=None if support.all() else support, moved=moved, involved=involved
     )
-
-
-def leaned(area: AreaGeometry, prior: Floats) -> tuple[AreaGeometry, Floats]:
-    """Tilt the ``prior`` part of alpha by exp(lean @ features), until it meets the targets itself.
-
-    Returns the geometry under the new alpha, and the tilted part as shares.
-    """
-    z = area.rows(area.reduced.features)[: area.tilted]
-    shares = interior_weights(prior, z)
-    if shares is None or not len(z):
-        return area, prior / prior.sum()
-    usable = shares > 1e-200
-    terms = np.vstack([z, np.ones(len(prior))])[:, usable]
-    tilt = np.linalg.lstsq(terms.T, np.log(shares[usable] / prior[usable]))[0][:-1]
-    alpha = np.maximum(area.reduced.alpha - prior, 0) + prior.sum() * np.maximum(shares, 1e-200)
-    slope = rate_slope(alpha, z)
-    area = area._replace(slope=slope, least_rate=float((1 + slope @ z).min()))
-    return area._replace(lean=tilt @ area.matrix[: area.tilted]), shares
