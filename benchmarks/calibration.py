@@ -1,4 +1,5 @@
-"""Repeated samples from fixed populations: the default gcdp against the direct estimator and the EBLUP.
+"""Repeated samples from fixed populations: the default gcdp against the direct estimator and the
+EBLUP.
 
 Usage: python benchmarks/calibration.py [REPLICATES] [NAME...]
 """
@@ -32,7 +33,7 @@ def schools(y, x, n):
 
 
 def synthetic(seed, areas, outcome, size=400, spread=False):
-    """Normal x with a mean of its own in each area; ``outcome`` takes x, an area effect and noise."""
+    """Normal x with a mean for each area. ``outcome`` takes x, an area effect and noise."""
     generator, area = np.random.default_rng(seed), np.repeat(np.arange(areas), size)
     sd = generator.uniform(0.5, 1.5, areas)[area] if spread else 1
     x = generator.normal(0, 0.4, areas)[area] + sd * generator.standard_normal(len(area))
@@ -104,12 +105,18 @@ def means_table(names, replicates):
         case = CASES[name]()
         direct, eblup, ours = (row for _, row in compare(case, replicates).iterrows())
         yield {
-            "Population": name, "Areas": case.population.area.nunique(), "Direct RMSE": direct.rmse,
-            "EBLUP RMSE": eblup.rmse, "EBLUP coverage": eblup.coverage,
-            "RMSE ratio": ours.rmse / eblup.rmse, "Coverage": ours.coverage, "±": ours.coverage_mcse,
+            "Population": name,
+            "Areas": case.population.area.nunique(),
+            "Direct RMSE": direct.rmse,
+            "EBLUP RMSE": eblup.rmse,
+            "EBLUP coverage": eblup.coverage,
+            "RMSE ratio": ours.rmse / eblup.rmse,
+            "Coverage": ours.coverage,
+            "±": ours.coverage_mcse,
             "Length ratio": ours.length / eblup.length,
-            "Flagged": ours.doubtful / replicates / case.population.area.nunique(), "Failed": int(ours.failed),
-        }  # fmt: skip
+            "Flagged": ours.doubtful / replicates / case.population.area.nunique(),
+            "Failed": int(ours.failed),
+        }
 
 
 def indicator_table(replicates):
@@ -160,7 +167,14 @@ def indicator_table(replicates):
         )
         for key in measures:
             direct_row, row = table.loc[f"direct-{key}"], table.loc[f"gcdp-{key}"]
-            yield {"Population": name, "Indicator": key, "Direct RMSE": direct_row.aemse**0.5, "RMSE": row.aemse**0.5, "Coverage": row.coverage, "±": row.coverage_mcse}  # fmt: skip
+            yield {
+                "Population": name,
+                "Indicator": key,
+                "Direct RMSE": direct_row.aemse**0.5,
+                "RMSE": row.aemse**0.5,
+                "Coverage": row.coverage,
+                "±": row.coverage_mcse,
+            }
 
 
 def variance_table(replicates):

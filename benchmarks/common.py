@@ -36,11 +36,21 @@ def markdown(rows):
 
 
 def linear_survey(sizes, variables, seed=0, shift=0.2):
-    """Normal covariates, with means that differ between areas. Returns sample, areas and constraints."""
+    """Normal covariates, with means that differ between areas.
+
+    Returns sample, areas and constraints.
+    """
     generator, names = np.random.default_rng(seed), [f"x{i}" for i in range(variables)]
-    area, means = np.repeat(np.arange(len(sizes)), sizes), generator.normal(0, shift, (len(sizes), variables))
+    area, means = (
+        np.repeat(np.arange(len(sizes)), sizes),
+        generator.normal(0, shift, (len(sizes), variables)),
+    )
     x = means[area] + generator.standard_normal((len(area), variables))
-    y = x.sum(axis=1) + generator.normal(0, 0.25, len(sizes))[area] + generator.standard_normal(len(area))
+    y = (
+        x.sum(axis=1)
+        + generator.normal(0, 0.25, len(sizes))[area]
+        + generator.standard_normal(len(area))
+    )
     sample = pd.DataFrame(x, columns=names).assign(area=area, y=y)
     areas = pd.DataFrame(means, columns=names).assign(area=range(len(sizes)))
     return sample, areas, [Mean(name) for name in names]

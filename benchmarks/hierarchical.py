@@ -23,11 +23,16 @@ AREAS, STEPS = 3000, {"num_chains": 2, "num_warmup": 150, "num_samples": 200}
 generator = np.random.default_rng(0)
 n = generator.integers(20, 200, AREAS)
 truth = expit(generator.normal(-1, 0.15, AREAS))
-TABLE = pd.DataFrame({"n": n, "p": generator.beta(truth * (n - 1), (1 - truth) * (n - 1)), "psi": 0.2 / n})
+TABLE = pd.DataFrame(
+    {"n": n, "p": generator.beta(truth * (n - 1), (1 - truth) * (n - 1)), "psi": 0.2 / n}
+)
 
 
 def naive(model):
-    mu, sigma = numpyro.sample("mu", dist.Normal(0, 10)), numpyro.sample("sigma", dist.HalfNormal(1))
+    mu, sigma = (
+        numpyro.sample("mu", dist.Normal(0, 10)),
+        numpyro.sample("sigma", dist.HalfNormal(1)),
+    )
     eta = numpyro.sample("eta", dist.Normal(mu, sigma).expand([AREAS]))
     p = numpyro.deterministic("p", eta if model == 1 else jax.nn.sigmoid(eta))
     sd = jnp.sqrt(p * (1 - p) / n if model == 3 else TABLE.psi.to_numpy())
@@ -44,7 +49,9 @@ def run_naive(model):
 
 
 def run_ours(model):
-    fit = hb.proportions("p ~ 1", TABLE, n="n", variance="psi", model=model, prior=hb.HalfNormal(1), **STEPS)
+    fit = hb.proportions(
+        "p ~ 1", TABLE, n="n", variance="psi", model=model, prior=hb.HalfNormal(1), **STEPS
+    )
     return fit.ess, fit.parameter_draws["sigma2_v"]
 
 
@@ -52,7 +59,10 @@ def compare(model):
     row = {"Model": "Fay-Herriot (1)" if model == 1 else str(model)}
     for name, run in (("jaxsae", run_ours), ("naive", run_naive)):
         seconds, (ess, variance) = timed(lambda run=run: run(model))
-        row |= {f"{name}: areas' ESS/s": ess.sum() / seconds, f"{name}: variance's ESS/s": diagnose(variance[..., None]).ess[0] / seconds}
+        row |= {
+            f"{name}: areas' ESS/s": ess.sum() / seconds,
+            f"{name}: variance's ESS/s": diagnose(variance[..., None]).ess[0] / seconds,
+        }
     return row
 
 

@@ -11,13 +11,21 @@ import jaxsae
 def run(count, units):
     generator = np.random.default_rng(0)
     shares = generator.lognormal(0, 1.2, count)  # very unequal, as counties are
-    sample, areas, constraints = linear_survey(generator.multinomial(units, shares / shares.sum()), 3)
-    seconds, fit = timed(lambda: jaxsae.gcdp(sample, "y", "area", areas, constraints=constraints, num_samples=250))
+    sample, areas, constraints = linear_survey(
+        generator.multinomial(units, shares / shares.sum()), 3
+    )
+    seconds, fit = timed(
+        lambda: jaxsae.gcdp(sample, "y", "area", areas, constraints=constraints, num_samples=250)
+    )
     return {
-        "Areas": count, "Units": units, "Largest sample": fit.n.max(), "Seconds": seconds,
-        "Share with ESS 300": np.mean(fit.ess >= 300), "Flagged": int(np.sum(fit.status != "ok")),
+        "Areas": count,
+        "Units": units,
+        "Largest sample": fit.n.max(),
+        "Seconds": seconds,
+        "Share with ESS 300": np.mean(fit.ess >= 300),
+        "Flagged": int(np.sum(fit.status != "ok")),
         "Peak GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
-    }  # fmt: skip
+    }
 
 
 if __name__ == "__main__":

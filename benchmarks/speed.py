@@ -21,11 +21,13 @@ SMALL, LARGE = linear_survey([20] * 10, 2), linear_survey([40] * 50, 3)
 
 def fit(problem, y="y", **options):
     sample, areas, constraints = problem
-    return jaxsae.gcdp(sample, y, "area", areas, constraints=constraints, **{"epsilon": 1} | options)
+    return jaxsae.gcdp(
+        sample, y, "area", areas, constraints=constraints, **{"epsilon": 1} | options
+    )
 
 
 def rate(problem, **options):
-    """Return effective draws a second over the whole call, the seconds of compiling, and the fit."""
+    """Return effective draws a second over the whole call, seconds compiling, and the fit."""
     first, _ = timed(lambda: fit(problem, **options))
     seconds, result = timed(lambda: fit(problem, **options))
     return result.ess.sum() / seconds, max(first - seconds, 0), result
@@ -33,66 +35,122 @@ def rate(problem, **options):
 
 def floor(problem):
     sample, generator = problem[0], np.random.default_rng(0)
-    alpha, y, count = 1.0 + (sample.area == 0).to_numpy(), sample.y.to_numpy(), 4_000_000 // len(sample)
+    alpha, y, count = (
+        1.0 + (sample.area == 0).to_numpy(),
+        sample.y.to_numpy(),
+        4_000_000 // len(sample),
+    )
     with threadpool_limits(1):
-        return count / np.median([timed(lambda: generator.dirichlet(alpha, count) @ y)[0] for _ in range(7)])
+        return count / np.median(
+            [timed(lambda: generator.dirichlet(alpha, count) @ y)[0] for _ in range(7)]
+        )
 
 
 def against_floor():
-    for name, problem in (("10 areas, k = 200, 2 means", SMALL), ("50 areas, k = 2,000, 3 means", LARGE)):
+    for name, problem in (
+        ("10 areas, k = 200, 2 means", SMALL),
+        ("50 areas, k = 2,000, 3 means", LARGE),
+    ):
         for dtype in ("float64", "float32"):
             ours, compiling, _ = rate(problem, dtype=dtype)
-            yield {"Case": name, "Precision": dtype, "Effective draws/s": ours, "Time over the floor": floor(problem) / ours, "Compiling (s)": compiling}  # fmt: skip
+            yield {
+                "Case": name,
+                "Precision": dtype,
+                "Effective draws/s": ours,
+                "Time over the floor": floor(problem) / ours,
+                "Compiling (s)": compiling,
+            }
 
 
 def hopsy_rate():
-    """Coordinate hit-and-run on the first area's polytope. A uniform density is its easiest case."""
+    """Coordinate hit-and-run on the first area's polytope.
+
+    A uniform density is its easiest case.
+    """
     import hopsy
 
     sample, areas, _ = SMALL
     rows = np.vstack([np.ones(len(sample)), sample.x0, sample.x1])
     start = np.linalg.lstsq(rows, [1, areas.x0[0], areas.x1[0]])[0]
     basis = null_space(rows)
-    chain = hopsy.MarkovChain(hopsy.Problem(-basis, start), hopsy.UniformCoordinateHitAndRunProposal, starting_point=np.zeros(basis.shape[1]))
-    seconds, (_, points) = timed(lambda: hopsy.sample(chain, hopsy.RandomNumberGenerator(0), 4000, 400))
+    chain = hopsy.MarkovChain(
+        hopsy.Problem(-basis, start),
+        hopsy.UniformCoordinateHitAndRunProposal,
+        starting_point=np.zeros(basis.shape[1]),
+    )
+    seconds, (_, points) = timed(
+        lambda: hopsy.sample(chain, hopsy.RandomNumberGenerator(0), 4000, 400)
+    )
     return diagnose((points @ basis.T @ sample.y.to_numpy())[..., None]).ess[0] / seconds
 
 
 def rivals():
-    rates = {"tilt (auto)": rate(SMALL)[0], "hit_and_run": rate(SMALL, sampler="hit_and_run", num_samples=250)[0]}
-    rates |= {"hopsy": hopsy_rate(), "hit_and_run_dense": rate(SMALL, sampler="hit_and_run_dense", num_samples=200, thin=1000)[0]}
+    rates = {
+        "tilt (auto)": rate(SMALL)[0],
+        "hit_and_run": rate(SMALL, sampler="hit_and_run", num_samples=250)[0],
+    }
+    rates |= {
+        "hopsy": hopsy_rate(),
+        "hit_and_run_dense": rate(SMALL, sampler="hit_and_run_dense", num_samples=200, thin=1000)[
+            0
+        ],
+    }
     figure = Figure(figsize=(6, 2.2), layout="constrained")
     axes = figure.subplots()
-    axes.bar_label(axes.barh(list(rates)[::-1], list(rates.values())[::-1], log=True), fmt="{:,.0f}", padding=3)
+    axes.bar_label(
+        axes.barh(list(rates)[::-1], list(rates.values())[::-1], log=True), fmt="{:,.0f}", padding=3
+    )
     axes.set(xlabel="Effective draws a second, k = 200", xlim=(1, 8 * max(rates.values())))
     figure.savefig(Path(__file__).parents[1] / "docs" / "speed.png", dpi=110)
     for name, value in rates.items():
-        yield {"Sampler": name, "Effective draws/s": value, "Times hopsy": value / rates["hopsy"], "Times dense": value / rates["hit_and_run_dense"]}  # fmt: skip
+        yield {
+            "Sampler": name,
+            "Effective draws/s": value,
+            "Times hopsy": value / rates["hopsy"],
+            "Times dense": value / rates["hit_and_run_dense"],
+        }
 
 
 def as_constraints_grow():
-    """Ten areas and k = 300. One has five units and one has none; theirs are the targets that shift."""
+    """Ten areas and k = 300. One has five units and one has none; theirs are the targets that
+    shift.
+    """
     for variables, tail in [(1, 0), (3, 0), (6, 0), (10, 0), (15, 0), (1, 1.5), (3, 0.9)]:
         sample, areas, constraints = linear_survey([37] * 7 + [36, 5, 0], variables, shift=0.1)
         areas.iloc[-2:, :variables] += tail
         row = {"Means": variables, "Targets' shift (sd)": tail}
         for name, epsilon in (("default prior", "auto"), ("mass 10", 1 / 30)):
-            speed, _, result = rate((sample, areas, constraints), epsilon=epsilon, num_samples=250, sampler="tilt")
+            speed, _, result = rate(
+                (sample, areas, constraints), epsilon=epsilon, num_samples=250, sampler="tilt"
+            )
             row |= {f"ESS/s, {name}": speed, f"Least ESS, {name}": result.ess.min()}
         yield row
 
 
 def float32_error():
-    double, single = (fit(SMALL, ["y", "x0"], dtype=dtype, num_samples=10_000) for dtype in ("float64", "float32"))
+    double, single = (
+        fit(SMALL, ["y", "x0"], dtype=dtype, num_samples=10_000) for dtype in ("float64", "float32")
+    )
     for name, fits in (("float64", double), ("float32", single)):
         miss = np.abs(fits["x0"].draws - SMALL[1].x0.to_numpy()).max() / SMALL[0].x0.std()
         gaps = np.abs(fits["y"].estimate - double["y"].estimate) / double["y"].sd
-        yield {"Precision": name, "Worst miss of a constraint (sd)": miss, "Worst gap in an estimate (posterior sd)": gaps.max()}  # fmt: skip
+        yield {
+            "Precision": name,
+            "Worst miss of a constraint (sd)": miss,
+            "Worst gap in an estimate (posterior sd)": gaps.max(),
+        }
 
 
-TABLES = {"floor": against_floor, "rivals": rivals, "constraints": as_constraints_grow, "float32": float32_error}
+TABLES = {
+    "floor": against_floor,
+    "rivals": rivals,
+    "constraints": as_constraints_grow,
+    "float32": float32_error,
+}
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", jaxsae.SamplingWarning)  # the slow samplers are meant to struggle
+    warnings.simplefilter(
+        "ignore", jaxsae.SamplingWarning
+    )  # the slow samplers are meant to struggle
     for table in sys.argv[1:] or TABLES:
         markdown(TABLES[table]())

@@ -15,5 +15,7 @@ estimators = {
     "direct": lambda sample, areas: jaxsae.direct(sample, "income", "county"),
     "gcdp": simulate.GCDP(y="income", area="county", size="N", num_samples=200),
 }
-study = simulate.study(population, simulate.SimpleRandom(2), estimators, y="income", area="county", replicates=16)
+study = simulate.study(
+    population, simulate.SimpleRandom(2), estimators, y="income", area="county", replicates=16
+)
 print(study)

@@ -1,4 +1,6 @@
-"""Small area estimation with the constrained Dirichlet posterior, and the methods it is compared with."""
+"""Small area estimation with the constrained Dirichlet posterior, and the methods it is compared
+with.
+"""
 
 import importlib
 from types import ModuleType
@@ -33,12 +35,38 @@ if TYPE_CHECKING:
 __version__ = "0.1.0"
 
 __all__ = [
-    "InfeasibleError", "InputError", "Mean", "ModelResult", "Posterior", "Quantile", "Result",
-    "Results", "SamplingWarning", "Shares", "Variance", "closed_form", "composite", "demo_data", "direct",
-    "fay_herriot", "gcdp", "hb", "indicators", "james_stein", "load", "logistic_eb", "nested_error",
-    "polya", "read_table", "report", "sampling", "simulate", "smooth_variances",
-    "survey_regression", "synthetic",
-]  # fmt: skip
+    "InfeasibleError",
+    "InputError",
+    "Mean",
+    "ModelResult",
+    "Posterior",
+    "Quantile",
+    "Result",
+    "Results",
+    "SamplingWarning",
+    "Shares",
+    "Variance",
+    "closed_form",
+    "composite",
+    "demo_data",
+    "direct",
+    "fay_herriot",
+    "gcdp",
+    "hb",
+    "indicators",
+    "james_stein",
+    "load",
+    "logistic_eb",
+    "nested_error",
+    "polya",
+    "read_table",
+    "report",
+    "sampling",
+    "simulate",
+    "smooth_variances",
+    "survey_regression",
+    "synthetic",
+]
 
 
 def __getattr__(name: str) -> ModuleType:

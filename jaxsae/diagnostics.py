@@ -3,14 +3,15 @@
 These follow Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021). Draws are (chain, draw, area).
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import fft
 from scipy.special import ndtri
 
-Floats = NDArray[np.float64]
+# NumPy's stubs lose track of float64 through bincount and linalg, so the dtype is left open.
+Floats = NDArray[Any]
 
 
 class Diagnostics(NamedTuple):

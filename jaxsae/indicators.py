@@ -53,7 +53,9 @@ class Total(Indicator):
 
 @dataclass(frozen=True)
 class Proportion(Indicator):
-    """The share of units with y strictly ``above`` and strictly ``below`` these, or ``equal`` to it."""
+    """The share of units with y strictly ``above`` and strictly ``below`` these, or ``equal`` to
+    it.
+    """
 
     above: float | None = None
     below: float | None = None

@@ -53,7 +53,8 @@ def test_settings_can_be_kept_and_rerun():
     os.mkdir("kept")
     assert (
         run(
-            f"estimate {UNITS} --size N --mean x --out first.json --draws d.npz --save-config kept/run.toml"
+            f"estimate {UNITS} --size N --mean x --out first.json --draws d.npz --save-config "
+            "kept/run.toml"
         ).exit_code
         == 0
     )
@@ -78,13 +79,21 @@ def test_indicators_get_rows_of_their_own():
 
 def test_constraint_flags():
     given = {
-        "mean": ("x", "x=mean x@region"), "between": ("x=:2.5",), "quantile": ("x:0.5=median",),
-        "variance_of": ("x=v@all",), "ddof": 1, "shares": ("g=p|q:young,r:0.2",),
-    }  # fmt: skip
+        "mean": ("x", "x=mean x@region"),
+        "between": ("x=:2.5",),
+        "quantile": ("x:0.5=median",),
+        "variance_of": ("x=v@all",),
+        "ddof": 1,
+        "shares": ("g=p|q:young,r:0.2",),
+    }
     assert flags.constraints(given) == [
-        Mean("x"), Mean("x", "mean x", over="region"), Mean("x", between=(None, 2.5)), Quantile("x", 0.5, "median"),
-        Variance("x", "v", 1, over="all"), Shares("g", {("p", "q"): "young", "r": 0.2}),
-    ]  # fmt: skip
+        Mean("x"),
+        Mean("x", "mean x", over="region"),
+        Mean("x", between=(None, 2.5)),
+        Quantile("x", 0.5, "median"),
+        Variance("x", "v", 1, over="all"),
+        Shares("g", {("p", "q"): "young", "r": 0.2}),
+    ]
 
 
 @pytest.mark.parametrize(

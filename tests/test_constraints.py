@@ -155,9 +155,7 @@ def test_percents_and_counts_of_every_level_are_normalised(figures, note):
 
 
 def test_an_improper_posterior_is_refused():
-    sample = pd.DataFrame(
-        {"area": list("aaab") + ["b"], "x": [1, 1, 1, 0, 2], "y": [1, 1, 1, 0, 5]}
-    )
+    sample = pd.DataFrame({"area": list("aaabb"), "x": [1, 1, 1, 0, 2], "y": [1, 1, 1, 0, 5]})
     with pytest.raises(InputError, match=r"improper.* area 'a'. Use a larger epsilon"):
         jaxsae.gcdp(sample, "y", "area", constraints=[Mean("x", 1)], epsilon=0.4)
 

@@ -25,7 +25,8 @@ def test_importing_changes_no_setting_and_loads_nothing_heavy():
     script = (
         "import sys, jax; before = dict(jax.config.values); import jaxsae;"
         "assert all(jax.config.values[name] == value for name, value in before.items());"
-        "assert not {'numpyro', 'matplotlib'} & set(sys.modules); jax.config.update('jax_num_cpu_devices', 2)"
+        "assert not {'numpyro', 'matplotlib'} & set(sys.modules); "
+        "jax.config.update('jax_num_cpu_devices', 2)"
     )
     assert python("-c", script).wait() == 0
 

@@ -22,7 +22,9 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name
+)
 def test_python_blocks(page, capsys):
     exec("\n".join(blocks(page, "python")), {})
     assert capsys.readouterr().out
@@ -30,11 +32,15 @@ def test_python_blocks(page, capsys):
 
 def test_the_tutorials_commands(tmp_path):
     for line in blocks(ROOT / "docs/tutorial.md", "sh")[0].replace("\\\n", "").splitlines():
-        assert CliRunner().invoke(main, shlex.split(line)[1:], catch_exceptions=False).exit_code == 0
+        assert (
+            CliRunner().invoke(main, shlex.split(line)[1:], catch_exceptions=False).exit_code == 0
+        )
     assert {"estimates.xlsx", "report.html"} <= {path.name for path in tmp_path.iterdir()}
 
 
-@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "script", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name
+)
 def test_examples(script, capsys):
     runpy.run_path(script)
     assert capsys.readouterr().out

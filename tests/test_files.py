@@ -81,7 +81,7 @@ def test_workbooks_keep_padded_codes_and_ask_which_sheet(tmp_path):
         (b"area,y\na,1,5\nb,2\nc,3\n", "Rows 2 of t.csv have more fields"),
         (b'area,y\n"a,1\nb,2\n', "stray quotation mark"),
         (b"area,y,y\na,1,2\n", "two columns called 'y'"),
-        ("area,y\nМосква,1\n".encode("cp1251"), "--encoding"),
+        ("area,y\n\u041c\u0438\u043d\u0441\u043a,1\n".encode("cp1251"), "--encoding"),
         (b"area,y\n", "no rows"),
         (b"\n\n", "is empty"),
         (b"PK\x03\x04 not a workbook", "damaged"),

@@ -145,14 +145,14 @@ def test_dirichlet_multinomial_against_importance_sampling():
         assert_same_law(fits["a"].draws, kept[None, ..., 0])
 
 
-def by_quadrature(likelihood, value, intercepts, sigma_prior=stats.halfnorm()):
+def by_quadrature(likelihood, value, intercepts):
     """Each area's posterior mean and sd under eta ~ N(mu, sigma^2), with mu ~ N(centre, 10^2)."""
     u, sigma = np.linspace(-7, 7, 281), np.linspace(0.005, 4, 120)[:, None]
     eta = intercepts[:, None, None, None] + sigma[..., None] * u
     weights = likelihood(eta) * stats.norm.pdf(u)
     mass, first, second = (np.sum(weights * value(eta) ** power, axis=-1) for power in range(3))
     prior = (
-        sigma_prior.pdf(sigma[:, 0]) * stats.norm.pdf(intercepts, intercepts.mean(), 10)[:, None]
+        stats.halfnorm.pdf(sigma[:, 0]) * stats.norm.pdf(intercepts, intercepts.mean(), 10)[:, None]
     )
     posterior = (mass.prod(axis=-1) * prior)[..., None] / np.maximum(mass, 1e-300)
     mean, square = (

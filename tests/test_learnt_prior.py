@@ -141,20 +141,29 @@ def test_indicators_match_their_definitions_draw_by_draw():
     sample = SAMPLE.assign(y=np.exp(SAMPLE.y / 3))
     y, w = sample.y.to_numpy(), sample.w.to_numpy()
     wanted = {
-        "total": indicators.Total(), "high": indicators.Proportion(above=2), "median": indicators.Quantile(0.5),
-        "ratio": indicators.Ratio("w"), "rate": indicators.PovertyRate(1), "gap": indicators.PovertyGap(1),
-        "gini": indicators.Gini(), "log": lambda weights, values: weights @ jnp.log(values),
-    }  # fmt: skip
+        "total": indicators.Total(),
+        "high": indicators.Proportion(above=2),
+        "median": indicators.Quantile(0.5),
+        "ratio": indicators.Ratio("w"),
+        "rate": indicators.PovertyRate(1),
+        "gap": indicators.PovertyGap(1),
+        "gini": indicators.Gini(),
+        "log": lambda weights, values: weights @ jnp.log(values),
+    }
     wanted |= {f"unit {i}": indicators.Proportion(equal=value) for i, value in enumerate(y)}
     result = fit(sample, size="N", indicators=wanted)
     weights = np.stack([result[f"unit {i}"].draws for i in range(len(y))], axis=-1)
     order = np.argsort(y)
     expected = {
-        "total": weights @ y * AREAS.N.to_numpy(), "high": weights @ (y > 2), "ratio": weights @ y / (weights @ w),
+        "total": weights @ y * AREAS.N.to_numpy(),
+        "high": weights @ (y > 2),
+        "ratio": weights @ y / (weights @ w),
         "median": y[order][np.argmax(np.cumsum(weights[..., order], axis=-1) >= 0.5, axis=-1)],
-        "rate": weights @ (y < 1), "gap": weights @ np.maximum(1 - y, 0), "log": weights @ np.log(y),
+        "rate": weights @ (y < 1),
+        "gap": weights @ np.maximum(1 - y, 0),
+        "log": weights @ np.log(y),
         "gini": np.sum(weights @ np.abs(y[:, None] - y) * weights, axis=-1) / (2 * weights @ y),
-    }  # fmt: skip
+    }
     for name, values in expected.items():
         np.testing.assert_allclose(result[name].draws, values, atol=1e-9, err_msg=name)
     assert result["total"].aggregate().estimate[0] == pytest.approx(result["total"].estimate.sum())

@@ -58,7 +58,11 @@ def test_the_page_is_self_contained_and_escaped(page):
 def test_chromium_shows_every_plot(page, tmp_path):
     if not (browser := shutil.which("chromium") or shutil.which("chromium-browser")):
         pytest.skip("needs Chromium")
-    probe = "<script>onload = () => document.title += [...document.images].filter(i => i.naturalWidth).length + ' ' + (document.documentElement.scrollWidth <= innerWidth)</script>"
+    probe = (
+        "<script>onload = () => document.title += [...document.images].filter(i => "
+        "i.naturalWidth).length + ' ' + (document.documentElement.scrollWidth <= "
+        "innerWidth)</script>"
+    )
     (tmp_path / "page.html").write_text(page.read_text() + probe)
     options = [
         "--headless",

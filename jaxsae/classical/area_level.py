@@ -1,7 +1,7 @@
 """The Fay-Herriot model's algebra, in time linear in the areas. Leading axes are a batch."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,7 +21,10 @@ class Regression(NamedTuple):
 
 @dataclass(frozen=True)
 class AreaModel:
-    """y = x beta + v + e, with Var(v) = sigma2_v and Var(e) = psi. Areas with ``used`` 0 are left out."""
+    """y = x beta + v + e, with Var(v) = sigma2_v and Var(e) = psi.
+
+    Areas with ``used`` 0 are left out.
+    """
 
     x: Floats
     y: Floats
@@ -81,7 +84,7 @@ class AreaModel:
             most,
         )
 
-    def accuracy(self, fit: Regression, method: str) -> tuple[float, float]:
+    def accuracy(self, fit: Regression, method: str) -> tuple[Any, Any]:
         """The variance and the bias of that estimate, to second order."""
         w, count = fit.weights, self.used.sum()
         if method == "fh":

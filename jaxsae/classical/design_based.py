@@ -36,9 +36,11 @@ def _sampling_fractions(
     given, values = survey.sample.numbers_or_constant(fpc), np.zeros(len(count))
     values[stratum] = given
     survey.sample.refuse(
-        ~np.isclose(given, values[stratum], rtol=1e-9, atol=0), fpc, "not constant in its stratum",
+        ~np.isclose(given, values[stratum], rtol=1e-9, atol=0),
+        fpc,
+        "not constant in its stratum",
         "Give each stratum one size. If sizes are by area, pass the area column as strata=.",
-    )  # fmt: skip
+    )
     survey.sample.refuse(given <= 0, fpc, "zero or negative", "Give population sizes or fractions.")
     fractions = values if values.max() <= 1 else count / values
     if over := [names[h] for h in np.flatnonzero(fractions > 1)]:
@@ -78,9 +80,15 @@ def direct(
     require_choice("form", form, ("ratio", "horvitz_thompson"))
     require_choice("lonely", lonely, ("missing", "centre"))
     survey = read_survey(
-        sample, area, areas, numbers=[y, *[fpc] * isinstance(fpc, str)], weights=weights, size=size,
-        labels=[name for name in (strata, clusters) if name is not None], missing=missing,
-    )  # fmt: skip
+        sample,
+        area,
+        areas,
+        numbers=[y, *[fpc] * isinstance(fpc, str)],
+        weights=weights,
+        size=size,
+        labels=[name for name in (strata, clusters) if name is not None],
+        missing=missing,
+    )
     values, n, codes = survey.sample.numbers(y), survey.n, survey.codes
     stratum, names = _codes(survey, strata, np.zeros_like(codes))
     cluster, stratum_of, _ = _pairs(stratum, _codes(survey, clusters, np.arange(len(codes)))[0])
@@ -142,7 +150,10 @@ def direct(
     example = np.zeros(len(n))
     example[codes] = values
     constant = survey.totals(1.0 * (values != example[codes])) == 0
-    why = f"{y!r} is constant in the sample of {{}}, so the standard error of 0 there is not to be trusted."
+    why = (
+        f"{y!r} is constant in the sample of {{}}, so the standard error of 0 there is not to be "
+        "trusted."
+    )
     flag(
         status,
         survey.areas,
@@ -159,6 +170,12 @@ def direct(
         deff = variance / (simple * (1 - expanded * n / weight_sums))
     columns = {"variance": variance, "deff": np.where(np.isfinite(deff) & ~constant, deff, np.nan)}
     return Result(
-        method="direct", _areas=survey.areas, n=n, estimate=estimate, sd=np.sqrt(variance),
-        status=status, notes=survey.notes, _columns=columns,
-    )  # fmt: skip
+        method="direct",
+        _areas=survey.areas,
+        n=n,
+        estimate=estimate,
+        sd=np.sqrt(variance),
+        status=status,
+        notes=survey.notes,
+        _columns=columns,
+    )

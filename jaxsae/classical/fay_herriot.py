@@ -165,7 +165,8 @@ def fay_herriot(
             or not variance_df is effect_scale is None
         ):
             raise InputError(
-                "With proximity=, use method 'reml' or 'ml', the analytic MSE, and no other options."
+                "With proximity=, use method 'reml' or 'ml', the analytic MSE, and no other "
+                "options."
             )
         result, posterior_variance = spatial_fay_herriot(given, y, psi, proximity, method)
     else:
@@ -224,11 +225,18 @@ def _independent(
     standardised = np.where(seen, regression.residuals * np.sqrt(regression.weights), np.nan)
     columns = {"gamma": fit.sigma2 * regression.weights, "direct": given.y}
     return ModelResult(
-        method=f"Fay-Herriot ({method.upper()})", _areas=given.areas, n=given.sample_sizes(None),
-        estimate=estimate * scaled, sd=np.sqrt(np.where(errors >= 0, errors, np.nan)) * scaled,
-        status=status, params=params, notes=notes, _observations=int(seen.sum()),
+        method=f"Fay-Herriot ({method.upper()})",
+        _areas=given.areas,
+        n=given.sample_sizes(None),
+        estimate=estimate * scaled,
+        sd=np.sqrt(np.where(errors >= 0, errors, np.nan)) * scaled,
+        status=status,
+        params=params,
+        notes=notes,
+        _observations=int(seen.sum()),
         _columns=columns | ({"mse": errors * scaled**2} if mse == "design" else {}),
         standard_errors=covariates.errors(regression.covariance) * unit,
         log_likelihood=float(model.log_likelihood(fit.sigma2) - np.log(scaled[seen]).sum()),
-        residuals=pd.Series(standardised, given.areas.labels), _deletions=deletions,
-    ), g1 * scaled**2  # fmt: skip
+        residuals=pd.Series(standardised, given.areas.labels),
+        _deletions=deletions,
+    ), g1 * scaled**2

@@ -34,13 +34,20 @@ class _Pooled(NamedTuple):
             status[where] = word
         if (status != "ok").any():
             survey.sample.note(
-                f"There are too few units for a full result in {survey.areas.named(status != 'ok')}."
+                "There are too few units for a full result in "
+                f"{survey.areas.named(status != 'ok')}."
             )
         return Result(
-            method=method, _areas=survey.areas, n=survey.n, estimate=estimate, sd=np.sqrt(mse),
-            status=status, params=self.data.covariates.params(self.beta), notes=survey.notes,
+            method=method,
+            _areas=survey.areas,
+            n=survey.n,
+            estimate=estimate,
+            sd=np.sqrt(mse),
+            status=status,
+            params=self.data.covariates.params(self.beta),
+            notes=survey.notes,
             _columns=columns,
-        )  # fmt: skip
+        )
 
 
 def _pooled(
@@ -58,10 +65,17 @@ def _pooled(
 
 
 def survey_regression(
-    formula: str, sample: Any, area: str, areas: Any, *, size: str | None = None,
-    weights: str | None = None, means: dict[str, object] | None = None, slopes: str = "pooled",
+    formula: str,
+    sample: Any,
+    area: str,
+    areas: Any,
+    *,
+    size: str | None = None,
+    weights: str | None = None,
+    means: dict[str, object] | None = None,
+    slopes: str = "pooled",
     missing: str = "error",
-) -> Result:  # fmt: skip
+) -> Result:
     """Adjust each area's sample mean for the gap between its sample and population covariates.
 
     ``areas`` holds the population mean of each model column, under its name or as ``means`` says.
@@ -118,25 +132,47 @@ def _errors(fit: _Pooled) -> tuple[Floats, Floats, float]:
     least = np.mean(np.sum(fit.means @ (influence @ influence.T) * fit.means, axis=1))
     if spread < least:
         survey.sample.note(
-            "The areas differ from the regression by no more than sampling error, so the MSE counts only the regression's error."
+            "The areas differ from the regression by no more than sampling error, so the MSE "
+            "counts only the regression's error."
         )
-    return np.where(seen, direct, np.nan), np.where(seen, variance, np.inf), max(spread, least)
+    return (
+        np.where(seen, direct, np.nan),
+        np.where(seen, variance, np.inf),
+        float(max(spread, least)),
+    )
 
 
 def synthetic(
-    formula: str, sample: Any, area: str, areas: Any, *, size: str | None = None,
-    weights: str | None = None, means: dict[str, object] | None = None, missing: str = "error",
-) -> Result:  # fmt: skip
-    """Predict each area from the pooled regression alone (2.1). The MSE is an average over areas."""
+    formula: str,
+    sample: Any,
+    area: str,
+    areas: Any,
+    *,
+    size: str | None = None,
+    weights: str | None = None,
+    means: dict[str, object] | None = None,
+    missing: str = "error",
+) -> Result:
+    """Predict each area from the pooled regression alone (2.1).
+
+    The MSE is an average over areas.
+    """
     fit = _pooled(formula, sample, area, areas, means, size=size, weights=weights, missing=missing)
     return fit.result("synthetic", fit.synthetic, np.full(len(fit.means), _errors(fit)[2]))
 
 
 def composite(
-    formula: str, sample: Any, area: str, areas: Any, *, size: str | None = None,
-    weights: str | None = None, means: dict[str, object] | None = None, gamma: float | None = None,
+    formula: str,
+    sample: Any,
+    area: str,
+    areas: Any,
+    *,
+    size: str | None = None,
+    weights: str | None = None,
+    means: dict[str, object] | None = None,
+    gamma: float | None = None,
     missing: str = "error",
-) -> Result:  # fmt: skip
+) -> Result:
     """Average the direct and synthetic estimates (2.2), giving the direct one the weight ``gamma``.
 
     By default each area gets the weight that makes its estimated MSE least.
@@ -179,13 +215,21 @@ def james_stein(
     mse = np.where(seen, mse, psi * ((1 + leverage) / shrink - 1))
     status, unequal = all_ok(len(x)), np.zeros(len(x), bool)
     unequal[seen] = np.abs(np.log(variances / psi)) > np.log(3)
-    why = "The sampling variance in {} is far from the mean that this estimator assumes. Use fay_herriot."
+    why = (
+        "The sampling variance in {} is far from the mean that this estimator assumes. Use "
+        "fay_herriot."
+    )
     flag(status, given.areas, unequal, "unequal variance", why, quiet=True)
     return Result(
-        method="James-Stein", _areas=given.areas, n=given.sample_sizes(None),
-        estimate=x @ beta + (1 - shrink) * residuals, sd=np.sqrt(mse), status=status,
-        params=given.covariates.params(beta, gamma=1 - shrink), notes=given.areas.table.notes,
-    )  # fmt: skip
+        method="James-Stein",
+        _areas=given.areas,
+        n=given.sample_sizes(None),
+        estimate=x @ beta + (1 - shrink) * residuals,
+        sd=np.sqrt(mse),
+        status=status,
+        params=given.covariates.params(beta, gamma=1 - shrink),
+        notes=given.areas.table.notes,
+    )
 
 
 def smooth_variances(formula: str, data: Any) -> pd.Series:

@@ -9,7 +9,8 @@ from ..data.table import Floats
 
 
 def jackknife(estimate: Floats, g1: Floats, refits: Iterable[Any]) -> Floats:
-    """``refits`` yields batches of the estimates and g1, each row with one area left out of the fit.
+    """``refits`` yields batches of the estimates and g1, each row with one area left out of the
+    fit.
 
     Where the correction of g1 would make it negative, g1 is left as it is.
     """

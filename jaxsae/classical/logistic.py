@@ -36,7 +36,7 @@ def _fit(start: Array, used: Array, counts: Counts) -> tuple[Array, Array]:
 
     solver = optax.lbfgs()
 
-    def fit_one(used: Array) -> tuple[Array, Array]:
+    def fit_one(used: Array) -> tuple[Array, Any]:
         def loss(theta: Array) -> Array:
             return _loss(theta, used, counts)
 
@@ -86,8 +86,10 @@ def _maximise(start: Floats, counts: Counts, left_out: Any) -> Floats:
             and np.abs(theta[:, 0]).max() < 10
         ):
             raise InputError(
-                f"The logistic model did not converge{'' if left_out[0] < 0 else ' without one of the areas'}: "
-                "its covariates or area effects separate the successes from the failures. Use fewer "
+                "The logistic model did not "
+                f"converge{'' if left_out[0] < 0 else ' without one of the areas'}: "
+                "its covariates or area effects separate the successes from the failures. "
+                "Use fewer "
                 "covariates, or jaxsae.hb.beta_binomial."
             )
         found.append(theta)
@@ -97,14 +99,19 @@ def _maximise(start: Floats, counts: Counts, left_out: Any) -> Floats:
 
 
 def logistic_eb(
-    formula: str, data: Any, area: str | None = None, *, n: str | float, mse: str = "area_specific",
+    formula: str,
+    data: Any,
+    area: str | None = None,
+    *,
+    n: str | float,
+    mse: str = "area_specific",
     size: str | None = None,
-) -> ModelResult:  # fmt: skip
+) -> ModelResult:
     """Estimate proportions from counts, such as ``"successes ~ x"`` out of ``n``.
 
     The logit of each area's proportion is its regression plus a normal effect, fitted by maximum
-    likelihood. ``mse`` is the ``"area_specific"`` jackknife (4.6) or the plain ``"jackknife"`` (4.4).
-    Intervals are normal on the logit scale.
+    likelihood. ``mse`` is the ``"area_specific"`` jackknife (4.6) or the plain ``"jackknife"``
+    (4.4). Intervals are normal on the logit scale.
     """
     require_choice("mse", mse, ("area_specific", "jackknife"))
     given = read_area_data(formula, data, area, size, n=n)
@@ -179,10 +186,21 @@ def logistic_eb(
     sd, count = np.sqrt(errors), np.where(trials > 0, trials, np.nan)
     spread = np.sqrt(prior_variance + (prior_mean * (1 - prior_mean) - prior_variance) / count)
     return ModelResult(
-        method=title, _areas=given.areas, n=trials.astype(int), estimate=estimate, sd=sd,
-        status=all_ok(len(sd)), params=params, notes=given.areas.table.notes,
-        standard_errors=covariates.errors(covariance), log_likelihood=log_likelihood,
+        method=title,
+        _areas=given.areas,
+        n=trials.astype(int),
+        estimate=estimate,
+        sd=sd,
+        status=all_ok(len(sd)),
+        params=params,
+        notes=given.areas.table.notes,
+        standard_errors=covariates.errors(covariance),
+        log_likelihood=log_likelihood,
         residuals=pd.Series((successes / count - prior_mean) / spread, given.areas.labels),
-        _columns={"direct": successes / count}, _observations=len(seen), _deletions=deletions,
-        _limit=lambda z: expit(np.log(estimate / (1 - estimate)) + z * sd / (estimate * (1 - estimate))),
-    )  # fmt: skip
+        _columns={"direct": successes / count},
+        _observations=len(seen),
+        _deletions=deletions,
+        _limit=lambda z: expit(
+            np.log(estimate / (1 - estimate)) + z * sd / (estimate * (1 - estimate))
+        ),
+    )

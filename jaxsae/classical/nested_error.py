@@ -21,7 +21,10 @@ from .variance_components import Sums
 def _bootstrap_mse(
     model: UnitModel, found: Variances, method: str, sizes: Floats | None, count: int, seed: int
 ) -> Floats:
-    """González-Manteiga and others (2008). The errors do not depend on beta, so it is taken as 0."""
+    """González-Manteiga and others (2008).
+
+    The errors do not depend on beta, so it is taken as 0.
+    """
     generator, areas, total = np.random.default_rng(seed), len(model.means), 0
     for run in batches(count, max(len(model.x), areas * model.x.shape[1])):
         rows = run.stop - run.start
@@ -58,7 +61,7 @@ def _unit_model(data: UnitData, means: Any, error_scale: str | None) -> UnitMode
     )
 
 
-def check_identified(sums: Sums, residual_squares: float) -> None:
+def check_identified(sums: Sums, residual_squares: Any) -> None:
     """Refuse data in which the two variances cannot be told apart."""
     squares, freedom = sums.within_fit()
     if freedom < 1 or squares < 1e-13 * residual_squares:
@@ -177,11 +180,20 @@ def nested_error(
         return np.hstack([variances, beta @ covariates.basis.T]), distance
 
     return ModelResult(
-        method=title, _areas=survey.areas, n=survey.n, estimate=known @ ordinary + fit.estimate,
-        sd=np.sqrt(errors), status=all_ok(len(errors)), notes=survey.notes,
-        params=covariates.params(ordinary + fit.beta, sigma2_v=found.ratio * sigma2_e, sigma2_e=sigma2_e),
+        method=title,
+        _areas=survey.areas,
+        n=survey.n,
+        estimate=known @ ordinary + fit.estimate,
+        sd=np.sqrt(errors),
+        status=all_ok(len(errors)),
+        notes=survey.notes,
+        params=covariates.params(
+            ordinary + fit.beta, sigma2_v=found.ratio * sigma2_e, sigma2_e=sigma2_e
+        ),
         standard_errors=covariates.errors(model.beta_covariance(sums, found, fit.gamma)),
-        log_likelihood=float(-deviance / 2), residuals=pd.Series(residuals, survey.sample.frame.index),
-        _columns={"gamma": fit.gamma, "random_effect": fit.effect}, _observations=len(y),
+        log_likelihood=float(-deviance / 2),
+        residuals=pd.Series(residuals, survey.sample.frame.index),
+        _columns={"gamma": fit.gamma, "random_effect": fit.effect},
+        _observations=len(y),
         _deletions=deletions,
-    )  # fmt: skip
+    )

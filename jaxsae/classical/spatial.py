@@ -20,7 +20,10 @@ _EDGE = 0.999
 
 @dataclass(frozen=True)
 class _Spatial:
-    """The model at one (sigma2_v, rho). Matrices span all areas, and are 0 where there are no data."""
+    """The model at one (sigma2_v, rho).
+
+    Matrices span all areas, and are 0 where there are no data.
+    """
 
     x: Floats
     y: Floats
@@ -180,10 +183,18 @@ def spatial_fay_herriot(
     standardised = model.pull / np.sqrt(np.where(seen, np.diagonal(model.precision), np.nan))
     estimate = covariates.x @ model.beta + model.theta[0] * model.correlation @ model.pull
     return ModelResult(
-        method=f"spatial Fay-Herriot ({method.upper()})", _areas=given.areas, n=given.sample_sizes(None),
-        estimate=estimate * unit, sd=np.sqrt(mse) * unit, status=status, params=params(model),
-        notes=given.areas.table.notes, _columns={"direct": given.y}, _observations=int(seen.sum()),
-        standard_errors=covariates.errors(model.covariance) * unit, _deletions=deletions,
+        method=f"spatial Fay-Herriot ({method.upper()})",
+        _areas=given.areas,
+        n=given.sample_sizes(None),
+        estimate=estimate * unit,
+        sd=np.sqrt(mse) * unit,
+        status=status,
+        params=params(model),
+        notes=given.areas.table.notes,
+        _columns={"direct": given.y},
+        _observations=int(seen.sum()),
+        standard_errors=covariates.errors(model.covariance) * unit,
+        _deletions=deletions,
         log_likelihood=model.log_likelihood(False) - seen.sum() * np.log(unit),
         residuals=pd.Series(standardised, given.areas.labels),
-    ), g1 * unit**2  # fmt: skip
+    ), g1 * unit**2

@@ -158,7 +158,7 @@ class UnitModel:
         return inverse @ middle @ inverse.T * found.sigma2_e
 
     def unsampled_variance(self, sizes: Floats | None) -> Floats:
-        """What the unsampled units' own errors add, over sigma2_e; their scales are the sample's."""
+        """What the unsampled units' errors add, over sigma2_e, if their scales are the sample's."""
         if sizes is None or self.weights is not None:
             return 0 * self.fraction
         return (1 - self.fraction) / sizes * np.mean(self.scale**2)

@@ -43,10 +43,15 @@ class _Commands(click.Group):
 def _in_flags(message: str) -> str:
     """Reword the library's advice for the command line."""
     for argument, flag in {
-        "missing='drop'": "--missing drop", "on_infeasible='nearest'": "--on-infeasible nearest",
-        "Pass size=": "Pass --size", "needs size=": "needs --size", "Pass variance=": "Pass --variance",
-        "Pass n=": "Pass --n", "memory_gb": "--memory-gb", "num_samples": "--num-samples",
-    }.items():  # fmt: skip
+        "missing='drop'": "--missing drop",
+        "on_infeasible='nearest'": "--on-infeasible nearest",
+        "Pass size=": "Pass --size",
+        "needs size=": "needs --size",
+        "Pass variance=": "Pass --variance",
+        "Pass n=": "Pass --n",
+        "memory_gb": "--memory-gb",
+        "num_samples": "--num-samples",
+    }.items():
         message = message.replace(argument, flag)
     return message
 
@@ -101,7 +106,8 @@ def _options(context: click.Context, flags: dict[str, Any]) -> dict[str, Any]:
         (check_table_path if name == "out" else check_writable)(given[name])
         if (path := Path(given[name]).resolve()) in taken:
             raise InputError(
-                f"--{name} would overwrite {given[name]}, which this command also uses. Name another file."
+                f"--{name} would overwrite {given[name]}, which this command also uses. Name "
+                "another file."
             )
         taken.add(path)
     for name, needs in (("map", "report"), ("map_key", "map"), ("benchmark_by", "benchmark_mean")):
@@ -146,7 +152,7 @@ def estimate(context: click.Context, **flags: Any) -> None:
     method, given, estimator, arguments = _prepare(options)
     result, level = estimator(**arguments), options.get("level", 0.95)
     outcome = given["y"][0] if "y" in given else given["formula"].split("~")[0].strip(" `")
-    named = methods.by_name(result, outcome)
+    named: Any = methods.by_name(result, outcome)
     if "benchmark_mean" in options:
         if len(named) > 1:
             raise InputError("--benchmark-mean takes one outcome, and no indicators.")
@@ -161,7 +167,7 @@ def estimate(context: click.Context, **flags: Any) -> None:
     if "aggregate" in options:
         named = jaxsae.Results(
             {name: part.aggregate(options["aggregate"]) for name, part in named.items()}
-        )  # type: ignore[attr-defined]
+        )
         notes += [note for part in named.values() for note in part.notes]
 
     table = named.summary(level).drop(columns=["outcome"] * (len(named) == 1))
@@ -184,9 +190,14 @@ def estimate(context: click.Context, **flags: Any) -> None:
             for name, value in shown.items()
         }
         jaxsae.report.write_report(
-            named, options["report"], direct=direct, level=level, geojson=options.get("map"),
-            map_key=options.get("map_key"), settings=getattr(named[next(iter(named))], "settings", {}) | settings,
-        )  # fmt: skip
+            named,
+            options["report"],
+            direct=direct,
+            level=level,
+            geojson=options.get("map"),
+            map_key=options.get("map_key"),
+            settings=getattr(named[next(iter(named))], "settings", {}) | settings,
+        )
     if "save_config" in options:
         write_settings(options["save_config"], options | {"save_config": None}, PARAMETERS)
     _tell(notes)
@@ -258,14 +269,16 @@ def demo(save_data: str | None) -> None:
         .assign(direct=direct.estimate, truth=areas.true_income.round().astype(int))
     )
     click.echo(
-        f"Mean income from a made-up survey of {len(sample)} adults, given each county's mean age and share of graduates.\n"
+        f"Mean income from a made-up survey of {len(sample)} adults, given each county's mean age "
+        "and share of graduates.\n"
     )
     _show(table)
     errors = [
         (table[name] - table.truth)[table.n > 0].abs().mean() for name in ("estimate", "direct")
     ]
     click.echo(
-        f"\nMean error in the sampled counties: {errors[0]:.0f}, against {errors[1]:.0f} for the sample means."
+        f"\nMean error in the sampled counties: {errors[0]:.0f}, against {errors[1]:.0f} for the "
+        "sample means."
     )
     _tell(fit.notes)
 

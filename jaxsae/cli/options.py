@@ -20,7 +20,12 @@ GROUPS: dict[str, list[click.Option]] = {
         _flag("size", "COLUMN", "Population sizes, in the areas file."),
         _flag("weights", "COLUMN", "Survey weights, in the sample."),
         _flag("missing", "error|drop", "What to do with rows that have missing values."),
-        _flag("method", "NAME", f"The default is gcdp. One of: {', '.join(METHODS)}.", click.Choice(list(METHODS))),
+        _flag(
+            "method",
+            "NAME",
+            f"The default is gcdp. One of: {', '.join(METHODS)}.",
+            click.Choice(list(METHODS)),
+        ),
         _flag("config", "FILE.toml", "Take options from a file. Flags override it.", _FILE),
     ],
     "What is known (add @all or @COLUMN if only for the whole, or for groups of areas)": [
@@ -29,7 +34,12 @@ GROUPS: dict[str, list[click.Option]] = {
         _flag("quantile", "X:Q=COLUMN", "A known quantile.", multiple=True),
         _flag("variance-of", "X=COLUMN", "A known variance. Needs --mean too.", multiple=True),
         _flag("ddof", "0|1", "Known variances divide by N less this.", int),
-        _flag("shares", "X=LEVEL:COLUMN,...", "Known counts or proportions. Join levels with |.", multiple=True),
+        _flag(
+            "shares",
+            "X=LEVEL:COLUMN,...",
+            "Known counts or proportions. Join levels with |.",
+            multiple=True,
+        ),
         _flag("on-infeasible", "error|nearest", "What to do with targets that are out of reach."),
         _flag("tolerance", "SD", "How far a target may move with only a note.", float),
     ],
@@ -40,10 +50,20 @@ GROUPS: dict[str, list[click.Option]] = {
         _flag("map-key", "PROPERTY", "The map's property that holds the labels."),
         _flag("draws", "FILE.npz", "Save the draws, for jaxsae.load.", _FILE),
         _flag("save-config", "FILE.toml", "Keep these options, to run again with --config.", _FILE),
-        _flag("level", "P", "The intervals' level. The default is 0.95.", click.FloatRange(0, 1, min_open=True, max_open=True)),
+        _flag(
+            "level",
+            "P",
+            "The intervals' level. The default is 0.95.",
+            click.FloatRange(0, 1, min_open=True, max_open=True),
+        ),
         _flag("interval", "KIND", "calibrated, posterior, hpd, wdp or wdp_simulated."),
-        _flag("indicator", "NAME[=VALUE]", "total, median, quantile=Q, above=V, below=V, equal=V, ratio=COLUMN, "
-              "poverty-rate[=LINE], poverty-gap[=LINE] or gini.", multiple=True),
+        _flag(
+            "indicator",
+            "NAME[=VALUE]",
+            "total, median, quantile=Q, above=V, below=V, equal=V, ratio=COLUMN, "
+            "poverty-rate[=LINE], poverty-gap[=LINE] or gini.",
+            multiple=True,
+        ),
         _flag("aggregate", "all|COLUMN", "Report groups of areas in place of the areas."),
         _flag("benchmark-mean", "VALUE", "Adjust the estimates to this overall mean.", float),
         _flag("benchmark-by", "ratio|difference", "How to adjust them."),
@@ -98,7 +118,7 @@ GROUPS: dict[str, list[click.Option]] = {
         _flag("encoding", "NAME", "Such as cp1251."),
         _flag("max-file-mb", "MB", "The size limit. The default is 500.", float),
     ],
-}  # fmt: skip
+}
 PARAMETERS: list[click.Parameter] = [
     click.Argument(["sample"], required=False, type=_FILE),
     *(option for options in GROUPS.values() for option in options),

@@ -1,4 +1,7 @@
-"""Options kept in a TOML file. Keys are the flags' names, and paths start from the file's folder."""
+"""Options kept in a TOML file.
+
+Keys are the flags' names, and paths start from the file's folder.
+"""
 
 import json
 import os

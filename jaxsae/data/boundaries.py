@@ -54,7 +54,8 @@ def read_boundaries(
     best = [name for name in found if found[name] == max(found.values())]
     if not found[best[0]]:
         raise InputError(
-            f"No property of the map holds area labels such as {listing(labels, 3)}. It has {listing(names)}."
+            f"No property of the map holds area labels such as {listing(labels, 3)}. It has "
+            f"{listing(names)}."
         )
     if any(places[name] != places[best[0]] for name in best):
         raise InputError(

@@ -38,11 +38,13 @@ def decode(raw: bytes, encoding: str | None, name: str, notes: list[str]) -> str
             if re.search("[\u00c0-\u00ff]{4}", text):
                 break
             notes.append(
-                f"{name} is not UTF-8, and was read as Windows-1252. If accents look wrong, pass --encoding."
+                f"{name} is not UTF-8, and was read as Windows-1252. If accents look wrong, pass "
+                "--encoding."
             )
         return text.lstrip("\ufeff").rstrip("\x1a")
     raise InputError(
-        f"{name} is not text in a known encoding. Save it as CSV UTF-8, or pass --encoding, such as cp1251."
+        f"{name} is not text in a known encoding. Save it as CSV UTF-8, or pass --encoding, such "
+        "as cp1251."
     )
 
 
@@ -53,7 +55,10 @@ def _reader(text: str, delimiter: str, strict: bool = False) -> "csv._reader":  
 
 
 def _guess_delimiter(text: str) -> str:
-    """Choose the delimiter that gives the most lines one width. Commas may be decimal, so come last."""
+    """Choose the delimiter that gives the most lines one width.
+
+    Commas may be decimal, so come last.
+    """
 
     def agreement(delimiter: str) -> int:
         try:
@@ -81,5 +86,6 @@ def split(text: str, delimiter: str | None, name: str) -> tuple[list[list[str]],
         return list(reader), delimiter
     except csv.Error as error:
         raise InputError(
-            f"{name} has a stray quotation mark at or before line {reader.line_num} ({error}). Remove or double it."
+            f"{name} has a stray quotation mark at or before line {reader.line_num} ({error}). "
+            "Remove or double it."
         ) from None

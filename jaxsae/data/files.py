@@ -26,7 +26,8 @@ _STATISTICAL = {
 def _check_size(size: int, limit: float, name: str) -> None:
     if size > limit * 1e6:
         raise InputError(
-            f"{name} holds {size / 1e6:.0f} MB, and the limit is {limit:g} MB. Keep only the columns "
+            f"{name} holds {size / 1e6:.0f} MB, and the limit is {limit:g} MB. Keep only the "
+            "columns "
             "that you need, or raise --max-file-mb."
         )
 
@@ -38,7 +39,8 @@ def _choose_sheet(sheets: dict[str, bool], wanted: str | None, name: str) -> str
         raise InputError(f"{name} has no sheet {wanted!r}. {suggestion(wanted, sheets)}")
     if wanted is None and len(filled) > 1 and filled != ["estimates", "notes"]:
         raise InputError(
-            f"{name} has several sheets: {listing(filled)}. Choose one with --sheet or --areas-sheet."
+            f"{name} has several sheets: {listing(filled)}. Choose one with --sheet or "
+            "--areas-sheet."
         )
     return wanted or (filled or list(sheets))[0]
 
@@ -139,7 +141,8 @@ def read_table(
         raise
     except Exception as error:  # each library has errors of its own for a damaged file
         raise InputError(
-            f"{path.name} is damaged, protected, or not a table in a known format ({error}). Save it again as CSV or Excel."
+            f"{path.name} is damaged, protected, or not a table in a known format ({error}). Save "
+            "it again as CSV or Excel."
         ) from None
     frame = to_frame(rows, path.name, notes, text, header, decimal, delimiter)
     frame.attrs["notes"] = notes

@@ -81,7 +81,7 @@ class Formula:
         right = re.sub(r"`([^`]+)`|(?<![\w.])[^\W\d][\w.]*(?![\w.]|\s*\()", alias, right)
         try:
             terms = Parsed(right)
-            factors = [factor for term in terms for factor in term.factors]  # type: ignore[attr-defined]
+            factors = [factor for term in terms for factor in term.factors]
         except (FormulaicError, SyntaxError, AttributeError, TypeError, ValueError):
             raise InputError(
                 f"The formula {text!r} cannot be read. Write it as 'y ~ x1 + x2'."
@@ -161,17 +161,20 @@ class Design:
     values: Floats
 
     def basis(self, rows: Any = slice(None), what: str = "rows") -> Floats:
-        """Return T for which ``values[rows] @ T`` is orthonormal, so that units and offsets cannot hurt."""
+        """Return T for which ``values[rows] @ T`` is orthonormal, so that units and offsets cannot
+        hurt.
+        """
         x = self.values[rows]
         if len(x) <= x.shape[1]:
             raise InputError(
-                f"The model has {x.shape[1]} coefficients ({listing(self.names)}) but only {len(x)} "
+                f"The model has {x.shape[1]} coefficients ({listing(self.names)}) but only "
+                f"{len(x)} "
                 f"{what} with data. Use fewer covariates."
             )
         transform = np.eye(x.shape[1])
         if self.names[0] == "intercept":
             transform[0, 1:] = -x[:, 1:].mean(axis=0)
-        factor = np.linalg.qr(x @ transform, mode="r")
+        factor = np.asarray(np.linalg.qr(x @ transform, mode="r"))
         lengths = np.linalg.norm(factor, axis=0)
         for index in np.flatnonzero(
             np.abs(np.diagonal(factor)) <= 1e-9 * lengths + 1e-14 * np.linalg.norm(x, axis=0)
@@ -186,7 +189,8 @@ class Design:
                 if part > 1e-6 * lengths[index]
             ]
             raise InputError(
-                f"{self.names[index]!r} is collinear with {listing(others or ['intercept'])} in the "
+                f"{self.names[index]!r} is collinear with "
+                f"{listing(others or ['intercept'])} in the "
                 f"{what} with data. Remove one of them from the formula."
             )
         return transform @ np.linalg.inv(factor)

@@ -25,7 +25,7 @@ def unquoted(text: str) -> str:
 
 
 def _header_row(rows: Sequence[Sequence[Any]], name: str, wanted: Collection[str]) -> int:
-    """The first row that names a wanted column beside others, or else that is about as full as any."""
+    """The first row that names a wanted column, or else that is about as full as any."""
     counts = [len(_filled(row)) for row in rows[:60]]
     if not any(counts):
         raise InputError(f"{name} is empty.")
@@ -62,15 +62,21 @@ def _decimal_mark(
     ):
         return "."
     raise InputError(
-        f"In {name}, {examples[0]!r} in column {unsure[0]!r} could have a decimal mark or a thousands "
+        f"In {name}, {examples[0]!r} in column {unsure[0]!r} could have a decimal mark or a "
+        "thousands "
         "separator. Say which mark is decimal with --decimal . or --decimal ,"
     )
 
 
 def to_frame(
-    rows: Sequence[Sequence[Any]], name: str, notes: list[str], text: Collection[str],
-    header: int | None, decimal: str | None, delimiter: str | None,
-) -> pd.DataFrame:  # fmt: skip
+    rows: Sequence[Sequence[Any]],
+    name: str,
+    notes: list[str],
+    text: Collection[str],
+    header: int | None,
+    decimal: str | None,
+    delimiter: str | None,
+) -> pd.DataFrame:
     """Rows keep their numbers in the file as their index, so that messages can point at them."""
     text = {label.strip().casefold() for label in text}
     top = _header_row(rows, name, text) if header is None else header - 1
@@ -98,15 +104,17 @@ def to_frame(
         and all(str(row[-1]).strip() for row in list(body.values())[:50])
     ):
         raise InputError(
-            f"Every row of {name} has one more field than its header. If the first holds row names, give "
+            f"Every row of {name} has one more field than its header. If the first holds row "
+            "names, give "
             "it a heading; if numbers have decimal commas, put them in quotes."
         )
-    if delimiter and max(usual) > len(labels):
-        if long := [number for number, row in body.items() if _filled(row)[-1] >= len(labels)]:
-            raise InputError(
-                f"Rows {listing(long, 5)} of {name} have more fields than its header. Put quotes around "
-                f"text or numbers that hold {delimiter!r}, or pass --delimiter."
-            )
+    wide = [number for number, row in body.items() if delimiter and len(row) > len(labels)]
+    if long := [number for number in wide if _filled(body[number])[-1] >= len(labels)]:
+        raise InputError(
+            f"Rows {listing(long, 5)} of {name} have more fields than its header. Put "
+            "quotes around "
+            f"text or numbers that hold {delimiter!r}, or pass --delimiter."
+        )
     cells = pd.DataFrame(list(body.values()), index=list(body), dtype=object)
 
     columns = {}
@@ -128,9 +136,10 @@ def to_frame(
     kinds = {
         label: readings(strings[label])
         for label, (_, levels) in columns.items()
-        if label.casefold() not in text and not is_code(strings[label])
+        if label.casefold() not in text
+        and not is_code(strings[label])
         and all(type(cell) in (str, int, float) for cell in levels)
-    }  # fmt: skip
+    }
     mark = decimal or _decimal_mark(kinds, strings, delimiter, name)
 
     frame = {}

@@ -62,17 +62,20 @@ def match(
     target: str = "the areas table",
     what: str = "area",
 ) -> NDArray[np.intp]:
-    """Return where each of the distinct ``labels`` stands in ``listed``, which comes from ``target``."""
+    """Return where each of the distinct ``labels`` stands in ``listed``, which comes from
+    ``target``.
+    """
     exact = {label: index for index, label in enumerate(listed)}
     places = np.array([exact.get(label, -1) for label in labels], np.intp)
     loose = _grouped(listed, label_key) if (places < 0).any() else {}
     absent = []
-    for index in np.flatnonzero(places < 0):
+    for index in np.flatnonzero(places < 0).tolist():
         candidates = loose.get(label_key(labels[index]), [])
         if len(candidates) > 1:
             raise InputError(
                 f"{source} has the {what} {_shown([labels[index]])}, which could be any of "
-                f"{_shown(listed[i] for i in candidates)} in {target}. Spell it the same way in both."
+                f"{_shown(listed[i] for i in candidates)} in {target}. Spell it the same way "
+                "in both."
             )
         if candidates:
             places[index] = candidates[0]
@@ -83,9 +86,10 @@ def match(
             f"{source} has {what}s that are not in {target}: {listing(absent)}. Add them there, "
             f"or correct the spelling. {suggestion(absent[0], listed)}"
         )
-    for place in np.flatnonzero(np.bincount(places) > 1):
+    for place in np.flatnonzero(np.bincount(places) > 1).tolist():
+        spellings = _shown(label for label, at in zip(labels, places, strict=True) if at == place)
         raise InputError(
-            f"{source} spells the {what} {_shown([listed[place]])} as both "
-            f"{_shown(labels[i] for i in np.flatnonzero(places == place))}. Give it one spelling."
+            f"{source} spells the {what} {_shown([listed[place]])} as both {spellings}. "
+            "Give it one spelling."
         )
     return places

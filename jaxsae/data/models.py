@@ -21,7 +21,7 @@ class Covariates:
     x: Floats
     basis: Floats
 
-    def params(self, beta: Floats, **variances: float) -> pd.Series:
+    def params(self, beta: Floats, **variances: Any) -> pd.Series:
         values = [*variances.values(), *(self.basis @ beta)]
         return pd.Series(values, [*variances, *self.names], float)
 
@@ -61,7 +61,8 @@ def read_area_data(
     seen = ~np.isnan(y) & (True if n is None else areas.table.numbers_or_constant(n) != 0)
     if not seen.all():
         areas.table.note(
-            f"There is no direct estimate for {areas.named(~seen)}, so the model alone predicts there."
+            f"There is no direct estimate for {areas.named(~seen)}, so the model alone "
+            "predicts there."
         )
     basis = design.basis(seen, "areas")
     return AreaData(areas, y, seen, Covariates(design.names, design.values @ basis, basis))

@@ -26,7 +26,7 @@ def read_proximity(source: Any, areas: Areas) -> Floats:
             "repeated",
             "List each pair once.",
         )
-        matrix = np.zeros((count, count))
+        matrix: Floats = np.zeros((count, count))
         matrix[ends[0], ends[1]] = table.numbers("weight") if len(table.frame.columns) > 2 else 1
     else:
         if isinstance(source, pd.DataFrame) and set(source.index) == set(source.columns) == set(

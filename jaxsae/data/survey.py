@@ -28,7 +28,7 @@ class Areas:
     def named(self, flags: NDArray[np.bool_]) -> str:
         return f"area{'s' * (int(flags.sum()) > 1)} {listing(self.labels[flags])}"
 
-    def refuse(self, flags: NDArray[np.bool_], fault: str, remedy: str) -> None:
+    def refuse(self, flags: Any, fault: str, remedy: str) -> None:
         if flags.any():
             raise InputError(f"{fault} in {self.named(flags)}. {remedy}")
 

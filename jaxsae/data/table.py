@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ..errors import InputError, listing, suggestion
 
-Floats = NDArray[np.float64]
+Floats = NDArray[Any]
 
 MISSING_TEXT = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", ".", "<na>"})
 _YES_NO = ({"yes": 1.0, "no": 0.0}, {"true": 1.0, "false": 0.0}, {"y": 1.0, "n": 0.0})

@@ -49,8 +49,8 @@ def _standardised(
     if not np.ptp(values):
         shift, unit = values[0], abs(values[0]) or 1.0
     low, high = np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
-    scaled = ((array - shift) / unit for array in (values, low, high))
-    return Condition(name, *scaled, over, None, shift, unit)  # type: ignore[call-arg]
+    values, low, high = ((array - shift) / unit for array in (values, low, high))
+    return Condition(name, values, low, high, over, None, shift, unit)
 
 
 @dataclass(frozen=True)
@@ -74,7 +74,8 @@ class Constraint:
             return values
         codes, labels = groups_of(areas, self.over)
         least, most = np.full((2, len(labels)), np.nan)
-        np.fmin.at(least, codes, values), np.fmax.at(most, codes, values)
+        np.fmin.at(least, codes, values)
+        np.fmax.at(most, codes, values)
         areas.refuse(
             (np.isfinite(least) & ~np.isclose(least, most, rtol=1e-12, atol=0))[codes],
             f"{self._name()} needs one value for each group, but {source!r} differs",

@@ -32,7 +32,8 @@ def memory_budget(gigabytes: float | None) -> float:
 def check_memory(needed: float, budget: float) -> None:
     if needed > budget:
         raise InputError(
-            f"This needs about {needed / 1e9:.3g} GB of memory, and the budget is {budget / 1e9:.3g} GB. "
+            f"This needs about {needed / 1e9:.3g} GB of memory, and the budget is "
+            f"{budget / 1e9:.3g} GB. "
             "Ask for fewer draws or chains, leave out mean_weights, or raise memory_gb."
         )
 
@@ -79,7 +80,7 @@ def _areas_of(draws: Draws, start: int, count: int) -> Draws:
 
 
 def run_together(layouts: Sequence[Layout], budget: float) -> list[Draws]:
-    """Sample many data sets, mapping each compiled program over those whose blocks share a shape."""
+    """Sample many data sets, mapping one program over blocks that share a shape."""
     settings, alike, width = layouts[0].settings, defaultdict(list), REPLICATES_AT_ONCE
     if settings.mesh is not None:
         width *= settings.mesh.shape.get("replicates", 1)

@@ -68,7 +68,7 @@ class Sites:
 
     @cached_property
     def subsample(self) -> tuple[Indices, Floats] | None:
-        """A few units that stand for a large pool: spread over G, with its extremes and its rank."""
+        """Units that stand for a large pool: spread over G, with its extremes and its rank."""
         table, base = self.design.table, self.base
         if self.merged or self.prior.mass is None or len(base) < 2 * _SUBSAMPLE:
             return None
@@ -108,7 +108,10 @@ class Sites:
     def lean(
         self, area: int, geometry: AreaGeometry, subsample: bool
     ) -> tuple[AreaGeometry, float]:
-        """Tilt a learnt prior toward the area's targets. Also count the units that then carry it."""
+        """Tilt a learnt prior toward the area's targets.
+
+        Also count the units that then carry it.
+        """
         if self.prior.mass is None:
             return geometry, np.inf
         live = slice(None) if geometry.support is None else geometry.support
@@ -189,7 +192,9 @@ def settle(sites: Sites, tolerance: float, nearest: bool) -> Geometry:
     moved = np.array([a.moved.max(initial=0) for a in areas]) * (1 - design.sampled_share)
     approximate = moved > max(tolerance, ROUNDING)
     if approximate.any() and not nearest:
-        reasons = [_own_fault(design, area, areas[area]) for area in np.flatnonzero(approximate)]
+        reasons = [
+            _own_fault(design, area, areas[area]) for area in np.flatnonzero(approximate).tolist()
+        ]
         raise _infeasible(design, approximate, reasons)
 
     groups = []

@@ -31,15 +31,27 @@ def _unsettled(draws: Floats, length: int) -> Any:
 def _status(layout: Layout, draws: Draws, standard: Floats) -> Any:
     areas = layout.sites.design.units.survey.areas
     status, drawn = all_ok(len(areas)), layout.sites.design.unsampled > 0
-    why = "The targets were out of reach in {}, so the nearest were used. Intervals there are too narrow."
+    why = (
+        "The targets were out of reach in {}, so the nearest were used. Intervals there are "
+        "too narrow."
+    )
     flag(status, areas, layout.geometry.approximate, "nearest target", why)
-    why = "Many proposals could not be solved in {}, which may bias the draws. Remove a constraint there."
+    why = (
+        "Many proposals could not be solved in {}, which may bias the draws. Remove a "
+        "constraint there."
+    )
     flag(status, areas, drawn & (draws.gave_up > 0.02), "unsolved proposals", why)
     if layout.varying:
         few = (layout.geometry.carriers < layout.equalities + 1.5) & (layout.equalities > 0)
-        why = "Hardly any sampled units resemble {}, so the interval there is too narrow. Remove a constraint there."
+        why = (
+            "Hardly any sampled units resemble {}, so the interval there is too narrow. Remove a "
+            "constraint there."
+        )
         flag(status, areas, drawn & few, "few similar units", why)
-        why = "The chains lagged behind the changing prior in {}. Raise thin, or remove a constraint there."
+        why = (
+            "The chains lagged behind the changing prior in {}. Raise thin, or remove a "
+            "constraint there."
+        )
         flag(
             status,
             areas,
@@ -89,10 +101,16 @@ def posterior(
         fields = judge(values, survey.areas, status.copy(), noise * scale, factor, draws.fresh)
         fields["sd"] = fields["sd"] / (1 if kind == "calibrated" else factor)
         return Posterior(
-            method=label, n=design.units.n, params=_params(prior), notes=survey.notes, interval=kind,
-            settings=recorded | {"additive": quantity.additive}, _range=quantity.limits,
-            _columns={"borrowed": borrowed}, **fields,
-        )  # fmt: skip
+            method=label,
+            n=design.units.n,
+            params=_params(prior),
+            notes=survey.notes,
+            interval=kind,
+            settings=recorded | {"additive": quantity.additive},
+            _range=quantity.limits,
+            _columns={"borrowed": borrowed},
+            **fields,
+        )
 
     mean = result(outcome.mean, "gcdp", interval)
     kind = "posterior" if interval.startswith("wdp") else interval

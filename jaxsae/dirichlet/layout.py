@@ -135,7 +135,7 @@ class Layout:
             tasks.append(Task(group.members, len(group.members), local, plan, group, family))
 
         kinds = defaultdict(list)
-        for area in np.flatnonzero(alone):
+        for area in np.flatnonzero(alone).tolist():
             kinds[self._family(area), bool(self.geometry.fixed[area])].append(area)
         mesh = self.settings.mesh
         devices = 1 if mesh is None else mesh.shape.get("areas", 1)
@@ -259,7 +259,9 @@ class Layout:
         return live * geometry.lean(features)
 
     def _candidates(self, area: int, shape: Floats) -> tuple[Floats, Indices]:
-        """Return the weights and units that an area picks from: all, or an even sample of a large pool."""
+        """Return the weights and units that an area picks from: all, or an even sample of a large
+        pool.
+        """
         count, base = (
             2 ** math.ceil(math.log2(max(4 * self.picks, 2048))),
             self.sites.prior.typical_base,

@@ -71,7 +71,8 @@ def plan_outcomes(
     """Return the (unit, column) table, the statistic that reduces it, and what each result is."""
     means: list[Floats] = []
     raw: list[Floats] = []
-    others, outcomes, sizes = [], {}, units.survey.areas.sizes
+    others: list[tuple[Indicator, int, int]] = []
+    outcomes, sizes = {}, units.survey.areas.sizes
     count = len(names) * (2 + sum(kind._is_mean for kind in indicators.values()))
 
     def add_mean(column: Floats) -> Quantity:

@@ -55,7 +55,9 @@ class Prior:
         return csr_array((self._shares[0], (self.units.unit, rows)))
 
     def base(self, masses: Floats, generator: np.random.Generator | None = None) -> Floats:
-        """Return (masses, units): each mass times the pooled distribution G, or a Bayesian bootstrap of it."""
+        """Return (masses, units): each mass times the pooled distribution G, or a Bayesian
+        bootstrap of it.
+        """
         size = self._shares[1][:, None]
         by_area = size / (size + masses)  # as generalised least squares would weight the areas
         if generator is not None:

@@ -24,7 +24,10 @@ class Segments:
 
     @property
     def length(self) -> int:
-        """Draws in a segment. With few areas the prior is much of the uncertainty, so it turns over faster."""
+        """Draws in a segment.
+
+        With few areas the prior is much of the uncertainty, so it turns over faster.
+        """
         return 5 if len(self.sites.design.low) <= 100 else 10
 
     @property

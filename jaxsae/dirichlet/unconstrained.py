@@ -13,9 +13,16 @@ from .prior import fixed_prior
 
 
 def closed_form(
-    sample: Any, y: str, area: str, areas: Any = None, *, epsilon: Any = 1.0,
-    size: str | None = None, weights: str | None = None, missing: str = "error",
-) -> Result:  # fmt: skip
+    sample: Any,
+    y: str,
+    area: str,
+    areas: Any = None,
+    *,
+    epsilon: Any = 1.0,
+    size: str | None = None,
+    weights: str | None = None,
+    missing: str = "error",
+) -> Result:
     """Return the exact posterior mean (3.7) and sd of each area's mean, with a normal interval.
 
     With ``size`` they are those of the finite population that ``polya`` completes.
@@ -34,16 +41,28 @@ def closed_form(
     variance = np.maximum(second - first**2, 0) / (prior.total + 1) * urn
     observed = units.totals(values[units.unit]) / (units.n + design.unsampled)
     return Result(
-        method="Dirichlet posterior, closed form", _areas=units.survey.areas, n=units.n,
-        estimate=centre + observed + left * first, sd=left * np.sqrt(variance),
-        status=all_ok(len(left)), notes=units.survey.notes,
-    )  # fmt: skip
+        method="Dirichlet posterior, closed form",
+        _areas=units.survey.areas,
+        n=units.n,
+        estimate=centre + observed + left * first,
+        sd=left * np.sqrt(variance),
+        status=all_ok(len(left)),
+        notes=units.survey.notes,
+    )
 
 
 def polya(
-    sample: Any, y: str | list[str], area: str, areas: Any, *, size: str, epsilon: Any = 1.0,
-    num_samples: int = 1, seed: int = 0, missing: str = "error",
-) -> Iterator[pd.DataFrame]:  # fmt: skip
+    sample: Any,
+    y: str | list[str],
+    area: str,
+    areas: Any,
+    *,
+    size: str,
+    epsilon: Any = 1.0,
+    num_samples: int = 1,
+    seed: int = 0,
+    missing: str = "error",
+) -> Iterator[pd.DataFrame]:
     """Complete the population by the Polya urn (3.2.4), ``num_samples`` times.
 
     Each completion has a row for each of the N units of every area: the sampled ones, and copies

@@ -15,7 +15,21 @@ from .unit_logistic import logistic
 from .unit_normal import nested_error, pseudo
 
 __all__ = [
-    "Beta", "Dirichlet", "Flat", "HalfNormal", "HierarchicalFit", "InverseGamma", "Matching",
-    "Uniform", "beta_binomial", "dirichlet_multinomial", "fay_herriot", "logistic", "models",
-    "nested_error", "proportions", "pseudo", "unmatched",
-]  # fmt: skip
+    "Beta",
+    "Dirichlet",
+    "Flat",
+    "HalfNormal",
+    "HierarchicalFit",
+    "InverseGamma",
+    "Matching",
+    "Uniform",
+    "beta_binomial",
+    "dirichlet_multinomial",
+    "fay_herriot",
+    "logistic",
+    "models",
+    "nested_error",
+    "proportions",
+    "pseudo",
+    "unmatched",
+]

@@ -14,10 +14,16 @@ from .models.normal_effects import COEFFICIENT_SD, Normals
 
 
 def approximate(
-    x: Floats, codes: NDArray[np.intp], areas: int, eta: Floats,
+    x: Floats,
+    codes: NDArray[np.intp],
+    areas: int,
+    eta: Floats,
     working: Callable[[Floats], tuple[Floats, Floats]],
-) -> tuple[Normals, float]:  # fmt: skip
-    """``working(eta)`` gives each row's working residual and precision. Also returns a rough sigma2_v."""
+) -> tuple[Normals, float]:
+    """``working(eta)`` gives each row's working residual and precision.
+
+    Also returns a rough sigma2_v.
+    """
     sigma2, prior = 0.25, np.diag([*[COEFFICIENT_SD**-2] * x.shape[1], 0])
     for _ in range(20):
         residual, precision = working(eta)

@@ -69,12 +69,20 @@ def fit_normal(
 
 
 def fay_herriot(
-    formula: str, data: Any, area: str | None = None, variance: str | float | None = None,
-    prior: VariancePrior = Flat(), *, n: str | None = None, size: str | None = None, **options: Any,
-) -> HierarchicalFit:  # fmt: skip
+    formula: str,
+    data: Any,
+    area: str | None = None,
+    variance: str | float | None = None,
+    prior: VariancePrior = Flat(),
+    *,
+    n: str | None = None,
+    size: str | None = None,
+    **options: Any,
+) -> HierarchicalFit:
     """Fit the area-level model with known sampling variances, and a flat prior on the coefficients.
 
-    ``prior`` is for sigma2_v: ``Flat()``, ``HalfNormal(scale)``, ``InverseGamma(a, b)`` or ``Matching()``.
+    ``prior`` is for sigma2_v: ``Flat()``, ``HalfNormal(scale)``, ``InverseGamma(a, b)`` or
+    ``Matching()``.
     """
     given = read_area_data(formula, data, area, size)
     psi = given.sampling(variance, "sampling variance")

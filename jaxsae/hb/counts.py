@@ -19,9 +19,14 @@ from .runner import Options, run
 
 
 def _fit(
-    method: str, areas: Areas, counts: Floats, overall: Dirichlet | Floats | None,
-    weights: str | None, options: Options, reported: int,
-) -> list[HierarchicalFit]:  # fmt: skip
+    method: str,
+    areas: Areas,
+    counts: Floats,
+    overall: Dirichlet | Floats | None,
+    weights: str | None,
+    options: Options,
+    reported: int,
+) -> list[HierarchicalFit]:
     """Return a fit for each of the first ``reported`` categories."""
     n = counts.sum(axis=1).astype(int)
     omega = n if weights is None else areas.positive(weights)
@@ -55,9 +60,11 @@ def _fit(
     def category(k: int) -> HierarchicalFit:
         a, b = (mu[..., k] * tau)[..., None], ((1 - mu[..., k]) * tau)[..., None]
         observations = Observations(
-            areas.labels[seen], counts[seen, k], lambda: stats.binom(n[seen], pi[..., seen, k]),
+            areas.labels[seen],
+            counts[seen, k],
+            lambda: stats.binom(n[seen], pi[..., seen, k]),
             lambda: stats.betabinom.logpmf(counts[seen, k], n[seen], a, b),
-        )  # fmt: skip
+        )
         total = (
             pi[..., k] @ omega
             if values is None or kind != "fixed"
@@ -72,13 +79,22 @@ def _fit(
 
 
 def beta_binomial(
-    data: Any, successes: str, n: str | float, area: str | None = None, overall: Any = None, *,
-    weights: str | None = None, size: str | None = None, **options: Any,
-) -> HierarchicalFit:  # fmt: skip
-    """Fit the beta-binomial model. The overall probability weights the areas by ``weights``, or by n.
+    data: Any,
+    successes: str,
+    n: str | float,
+    area: str | None = None,
+    overall: Any = None,
+    *,
+    weights: str | None = None,
+    size: str | None = None,
+    **options: Any,
+) -> HierarchicalFit:
+    """Fit the beta-binomial model.
 
-    ``overall`` is None (Model 1), a number that then holds in every draw (2), a ``Beta(a, b)`` prior
-    (3) or ``Uniform()`` (4, which equals Model 1). With ``size``, the draws are of the
+    The overall probability weights the areas by ``weights``, or by n.
+
+    ``overall`` is None (Model 1), a number that then holds in every draw (2), a ``Beta(a, b)``
+    prior (3) or ``Uniform()`` (4, which equals Model 1). With ``size``, the draws are of the
     finite-population proportions, and ``overall`` applies to the probabilities behind them.
     """
     areas = read_areas(Table(data, "data"), area, size)
@@ -92,10 +108,15 @@ def beta_binomial(
 
 
 def dirichlet_multinomial(
-    data: Any, counts: Sequence[str], area: str | None = None,
-    overall: Sequence[float] | Dirichlet | None = None, *, weights: str | None = None,
-    size: str | None = None, **options: Any,
-) -> Results:  # fmt: skip
+    data: Any,
+    counts: Sequence[str],
+    area: str | None = None,
+    overall: Sequence[float] | Dirichlet | None = None,
+    *,
+    weights: str | None = None,
+    size: str | None = None,
+    **options: Any,
+) -> Results:
     """As ``beta_binomial``, for a column of ``counts`` for each category. Returns a fit for each.
 
     ``overall`` is None, the categories' fixed shares, or a ``Dirichlet`` prior for them.

@@ -21,9 +21,16 @@ from .runner import Options, run
 
 
 def _fit_linked(
-    method: str, given: AreaData, link: str, sampling: str, spread: Floats, scale: Floats,
-    n: Floats, prior: VariancePrior, options: Options,
-) -> HierarchicalFit:  # fmt: skip
+    method: str,
+    given: AreaData,
+    link: str,
+    sampling: str,
+    spread: Floats,
+    scale: Floats,
+    n: Floats,
+    prior: VariancePrior,
+    options: Options,
+) -> HierarchicalFit:
     seen, labels, stretch = given.seen, given.areas.labels, np.sqrt(given.seen.sum())
     edge = np.isin(given.y, (0, 1)) & (sampling in ("binomial", "beta"))
     ordinary = seen & ~edge
@@ -31,7 +38,8 @@ def _fit_linked(
     check_prior(prior, 0 if sampling == "known" else int(ordinary.sum()))
     if edge.any():
         given.areas.table.note(
-            f"The direct proportion is 0 or 1 in {given.areas.named(edge)}. There the likelihood is "
+            f"The direct proportion is 0 or 1 in {given.areas.named(edge)}. There the "
+            "likelihood is "
             "the binomial chance that all of n / deff units agree."
         )
     x, y, spread = given.covariates.x * stretch, np.nan_to_num(given.y), np.where(seen, spread, 1)
@@ -62,10 +70,12 @@ def _fit_linked(
     trials = np.maximum(np.round(1 / spread[edge]), 1).astype(int)
     observations = [Observations(labels[ordinary], y[ordinary], law)] * bool(ordinary.any()) + [
         Observations(
-            labels[edge], y[edge] * trials, lambda: stats.binom(trials, theta[..., edge]),
+            labels[edge],
+            y[edge] * trials,
+            lambda: stats.binom(trials, theta[..., edge]),
             lambda: np.log(1 - np.abs(y[edge] - theta[..., edge])) / spread[edge],
         )
-    ] * bool(edge.any())  # fmt: skip
+    ] * bool(edge.any())
     beta = (done.sites["beta"] + offset * constant) * stretch
     parameters = {"sigma2_v": done.sites["sigma2_v"]} | coefficient_draws(given.covariates, beta)
     return hierarchical_fit(
@@ -74,15 +84,25 @@ def _fit_linked(
 
 
 def unmatched(
-    formula: str, data: Any, area: str | None = None, variance: str | float | None = None, *,
-    cv: str | float | None = None, link: str = "log", census: str | None = None,
-    prior: VariancePrior = HalfNormal(1), n: str | None = None, size: str | None = None, **options: Any,
-) -> HierarchicalFit:  # fmt: skip
-    """Fit normal direct estimates whose means follow a regression on the ``"log"`` or ``"logit"`` scale.
+    formula: str,
+    data: Any,
+    area: str | None = None,
+    variance: str | float | None = None,
+    *,
+    cv: str | float | None = None,
+    link: str = "log",
+    census: str | None = None,
+    prior: VariancePrior = HalfNormal(1),
+    n: str | None = None,
+    size: str | None = None,
+    **options: Any,
+) -> HierarchicalFit:
+    """Fit normal direct estimates whose means follow a regression on the ``"log"`` or ``"logit"``
+    scale.
 
-    Give each estimate's ``variance``, or its ``cv`` if the variance grows with the mean.
-    With ``census``, a column of counts C, y estimates the number Y missed, the regression is for
-    log(Y / (Y + C)), and ``fit["rate"]`` holds that undercoverage rate.
+    Give each estimate's ``variance``, or its ``cv`` if the variance grows with the mean. With
+    ``census``, a column of counts C, y estimates the number Y missed, the regression is for log(Y /
+    (Y + C)), and ``fit["rate"]`` holds that undercoverage rate.
     """
     require_choice("link", link, ("log", "logit"))
     if (variance is None) == (cv is None):
@@ -135,21 +155,30 @@ def _synthetic_proportions(given: AreaData, effective: Floats) -> Floats:
         if np.abs(x @ step).max() < 1e-9:
             return p
     raise InputError(
-        "The synthetic variance is 0, since the proportions are 0 or 1 throughout a group. Use model=3 or 4."
+        "The synthetic variance is 0, since the proportions are 0 or 1 throughout a group. Use "
+        "model=3 or 4."
     )
 
 
 def proportions(
-    formula: str, data: Any, area: str | None = None, n: str | float | None = None,
-    deff: str | float = 1.0, variance: str | float | None = None, model: int = 4,
-    prior: VariancePrior | None = None, *, size: str | None = None, **options: Any,
-) -> HierarchicalFit:  # fmt: skip
+    formula: str,
+    data: Any,
+    area: str | None = None,
+    n: str | float | None = None,
+    deff: str | float = 1.0,
+    variance: str | float | None = None,
+    model: int = 4,
+    prior: VariancePrior | None = None,
+    *,
+    size: str | None = None,
+    **options: Any,
+) -> HierarchicalFit:
     """Fit one of Liu, Lahiri and Kalton's (2014) models for survey-weighted proportions.
 
     1 is normal with a linear link, and 2 normal with a logit link; both take ``variance``, or else
-    use the synthetic variance (3.5). 3 is normal with variance P (1 - P) deff / n, and 4 is beta with
-    that variance. In these two, an estimate of 0 or 1 has the binomial chance that all of
-    n / deff units agree. The default prior is flat in model 1, and ``HalfNormal(1)`` on logits.
+    use the synthetic variance (3.5). 3 is normal with variance P (1 - P) deff / n, and 4 is beta
+    with that variance. In these two, an estimate of 0 or 1 has the binomial chance that all of n /
+    deff units agree. The default prior is flat in model 1, and ``HalfNormal(1)`` on logits.
     """
     require_choice("model", model, (1, 2, 3, 4))
     given, settings, title = (

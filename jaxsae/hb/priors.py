@@ -28,7 +28,10 @@ class Matching(Flat):
 
 @dataclass(frozen=True)
 class InverseGamma:
-    """On the variance, with shape ``a`` and scale ``b``. It is vague only where the variance far exceeds b."""
+    """On the variance, with shape ``a`` and scale ``b``.
+
+    It is vague only where the variance far exceeds b.
+    """
 
     a: float
     b: float
@@ -86,7 +89,8 @@ def check_prior(prior: object, informative: int, matching: bool = False) -> None
     """``informative`` counts the areas with data, less the coefficients that take some of it up."""
     if not isinstance(prior, VariancePrior) or (isinstance(prior, Matching) and not matching):
         raise InputError(
-            f"prior must be hb.Flat(), hb.HalfNormal(scale) or hb.InverseGamma(a, b), not {prior!r}."
+            "prior must be hb.Flat(), hb.HalfNormal(scale) or hb.InverseGamma(a, b), not "
+            f"{prior!r}."
         )
     if isinstance(prior, Flat) and informative <= 2:
         raise InputError(
@@ -101,7 +105,10 @@ def free(name: str, shape: tuple[int, ...] = ()) -> Array:
 
 
 def variance(name: str, prior: VariancePrior | None, typical: ArrayLike) -> Array:
-    """Sample a variance in logs, about a typical value. No prior means one that is flat in the log."""
+    """Sample a variance in logs, about a typical value.
+
+    No prior means one that is flat in the log.
+    """
     value = numpyro.deterministic(name, typical * jnp.exp(2 * free(f"{name}_raw")))
     if prior is not None:
         numpyro.factor(f"{name}_prior", prior.log_density(jnp.asarray(value)) + jnp.log(value))

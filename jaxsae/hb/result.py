@@ -18,7 +18,10 @@ from .runner import Options, Run
 
 
 class Observations(NamedTuple):
-    """Some of the data. ``law`` builds their SciPy distribution, shaped (chain, draw, observation)."""
+    """Some of the data.
+
+    ``law`` builds their SciPy distribution, shaped (chain, draw, observation).
+    """
 
     labels: pd.Index
     values: Floats
@@ -52,7 +55,9 @@ class HierarchicalFit(Posterior):
         return [label for part in self._observations for label in part.labels]
 
     def log_likelihood(self) -> Any:
-        """Return pointwise log likelihoods as an ``xarray.Dataset``: ``y`` (chain, draw, observation)."""
+        """Return pointwise log likelihoods as an ``xarray.Dataset``: ``y`` (chain, draw,
+        observation).
+        """
         values = np.concatenate([_log_density(part) for part in self._observations], axis=2)
         variables = {"y": (("chain", "draw", "observation"), values)}
         coordinates = {
@@ -92,13 +97,23 @@ def coefficient_draws(covariates: Covariates, beta: Floats) -> dict[str, Floats]
 
 
 def hierarchical_fit(
-    method: str, areas: Areas, n: Any, draws: Floats, parameters: dict[str, Floats],
-    observations: Sequence[Observations], run: Run, options: Options, prior: object,
-) -> HierarchicalFit:  # fmt: skip
+    method: str,
+    areas: Areas,
+    n: Any,
+    draws: Floats,
+    parameters: dict[str, Floats],
+    observations: Sequence[Observations],
+    run: Run,
+    options: Options,
+    prior: object,
+) -> HierarchicalFit:
     status, everywhere = all_ok(len(areas)), np.ones(len(areas), bool)
     why = "SVI only approximates the posterior, and may understate its spread. Publish from NUTS."
     flag(status, areas, everywhere & (options.inference == "svi"), "approximate", why, quiet=True)
-    why = f"NUTS diverged {run.divergences} times, so the draws may be biased. Try a more informative prior."
+    why = (
+        f"NUTS diverged {run.divergences} times, so the draws may be biased. Try a more "
+        "informative prior."
+    )
     flag(status, areas, everywhere & (run.divergences > 0), "divergences", why)
     rhat = diagnose(np.stack(list(parameters.values()), axis=2)).rhat
     if unsettled := [
@@ -107,9 +122,14 @@ def hierarchical_fit(
         why = f"R-hat is above 1.05 for {', '.join(unsettled)}. Raise num_warmup and num_samples."
         flag(status, areas, everywhere, "poor mixing", why)
     return HierarchicalFit(
-        method=method + " (SVI approximation)" * (options.inference == "svi"), n=n,
+        method=method + " (SVI approximation)" * (options.inference == "svi"),
+        n=n,
         params=pd.Series({name: values.mean() for name, values in parameters.items()}),
-        parameter_draws=parameters, notes=areas.table.notes, interval=options.interval,
-        settings=asdict(options) | {"prior": repr(prior)}, divergences=run.divergences,
-        _observations=observations, **judge(draws, areas, status, 1e-13 * np.abs(draws).max()),
-    )  # fmt: skip
+        parameter_draws=parameters,
+        notes=areas.table.notes,
+        interval=options.interval,
+        settings=asdict(options) | {"prior": repr(prior)},
+        divergences=run.divergences,
+        _observations=observations,
+        **judge(draws, areas, status, 1e-13 * np.abs(draws).max()),
+    )

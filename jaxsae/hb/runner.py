@@ -94,9 +94,7 @@ def _first_state(model: Model, warmup: int, key: Array, data: Any) -> tuple[Any,
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _advance(
-    model: Model, warmup: int, keys: Array, states: Any, data: Any
-) -> tuple[Any, Any, Array]:
+def _advance(model: Model, warmup: int, keys: Array, states: Any, data: Any) -> tuple[Any, Any]:
     """Take some steps in every chain. A state that has taken none is replaced by a first one."""
 
     def one_chain(key: Array, state: Any) -> tuple:
@@ -107,8 +105,7 @@ def _advance(
             state = step(state, model_args=(data,))
             return state, (state.z, state.diverging)
 
-        state, (positions, diverging) = lax.scan(scanned, state, length=_STEPS_PER_CALL)
-        return state, positions, diverging
+        return lax.scan(scanned, state, length=_STEPS_PER_CALL)
 
     return jax.vmap(one_chain)(keys, states)
 
@@ -125,7 +122,7 @@ def _nuts(model: Model, data: Any, key: Array, options: Options) -> tuple[dict[s
     calls = -(-(warmup + options.num_samples) // _STEPS_PER_CALL)
     with progress_bar("Sampling", calls, options.progress) as advance:
         for _ in range(calls):
-            states, *output = _advance(model, warmup, keys, states, data)
+            states, output = _advance(model, warmup, keys, states, data)
             states = jax.device_get(states)  # also drops weak types, which would compile again
             parts.append(jax.device_get(output))
             advance(1)
@@ -191,7 +188,7 @@ def run(function: Callable[..., None], data: Any, static: tuple, options: Option
     model, shape = Model(function, static), (options.num_chains, options.num_samples)
     with jax.enable_x64(True):
         data = jax.device_put(data)
-        state = np.random.SeedSequence(options.seed).generate_state(4)
+        state = jnp.asarray(np.random.SeedSequence(options.seed).generate_state(4))
         fit_key, predict_key = state[:2], state[2:]
         if options.inference == "nuts":
             positions, divergences = _nuts(model, data, fit_key, options)

@@ -41,9 +41,16 @@ def _both_tables(sample: Table, population: Table, numbers: list[str], labels: l
 
 
 def logistic(
-    formula: str, sample: Any, area: str, population: Any, *, count: str | None = None,
-    prior: VariancePrior = HalfNormal(1), missing: str = "error", **options: Any,
-) -> HierarchicalFit:  # fmt: skip
+    formula: str,
+    sample: Any,
+    area: str,
+    population: Any,
+    *,
+    count: str | None = None,
+    prior: VariancePrior = HalfNormal(1),
+    missing: str = "error",
+    **options: Any,
+) -> HierarchicalFit:
     """Fit a binary outcome, and draw each area's proportion in its finite population.
 
     ``population`` has the area and covariates of every unit, sampled ones included; or of every
@@ -89,9 +96,11 @@ def logistic(
     )
     unsampled = (np.bincount(kind[sampled:], many, len(x)) - trials).astype(int)
     survey.sample.refuse(
-        unsampled[kind[:sampled]] < 0, formula, "given covariates that the population lacks",
+        unsampled[kind[:sampled]] < 0,
+        formula,
+        "given covariates that the population lacks",
         "The population must include the sampled units, with the same values.",
-    )  # fmt: skip
+    )
     ones = survey.totals(y)
     check_prior(prior, int(np.sum((ones > 0) & (ones < survey.n))))
     rows = trials > 0
@@ -117,9 +126,10 @@ def logistic(
             unsampled, expit(x @ beta[index] + effect[index][home])
         )
     observations = Observations(
-        survey.sample.frame.index, y,
+        survey.sample.frame.index,
+        y,
         lambda: stats.bernoulli(expit(beta @ x[kind[:sampled]].T + effect[..., survey.codes])),
-    )  # fmt: skip
+    )
     parameters = {"sigma2_v": done.sites["sigma2_v"]} | coefficient_draws(
         Covariates(design.names, x, basis), beta
     )
@@ -127,7 +137,7 @@ def logistic(
         "HB logistic",
         survey.areas,
         survey.n,
-        (draws + ones) / survey.areas.sizes,
+        (draws + ones) / np.bincount(homes, many),
         parameters,
         [observations],
         done,

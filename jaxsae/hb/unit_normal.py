@@ -25,7 +25,8 @@ def _sample(
     survey, x = data.survey, data.covariates.x
     if not np.ptp(data.y):
         raise InputError(
-            f"{data.formula.response!r} is {data.y[0]:g} in every row, so that is every area's estimate. There is no model to fit."
+            f"{data.formula.response!r} is {data.y[0]:g} in every row, so that is every area's "
+            "estimate. There is no model to fit."
         )
     ordinary = x.T @ data.y
     y = data.y - x @ ordinary
@@ -50,10 +51,17 @@ def _sample(
 
 
 def nested_error(
-    formula: str, sample: Any, area: str, areas: Any = None, size: str | None = None,
-    prior: VariancePrior = Flat(), *, means: dict[str, object] | None = None, missing: str = "error",
+    formula: str,
+    sample: Any,
+    area: str,
+    areas: Any = None,
+    size: str | None = None,
+    prior: VariancePrior = Flat(),
+    *,
+    means: dict[str, object] | None = None,
+    missing: str = "error",
     **options: Any,
-) -> HierarchicalFit:  # fmt: skip
+) -> HierarchicalFit:
     """Fit the unit-level model. With ``size``, the draws are of the finite-population means.
 
     ``prior`` is for sigma2_v; an ``InverseGamma`` applies to sigma2_e as well.
@@ -87,9 +95,17 @@ def nested_error(
 
 
 def pseudo(
-    sample: Any, y: str, area: str, weights: str | None = None, prior: VariancePrior = Flat(), *,
-    areas: Any = None, size: str | None = None, missing: str = "error", **options: Any,
-) -> HierarchicalFit:  # fmt: skip
+    sample: Any,
+    y: str,
+    area: str,
+    weights: str | None = None,
+    prior: VariancePrior = Flat(),
+    *,
+    areas: Any = None,
+    size: str | None = None,
+    missing: str = "error",
+    **options: Any,
+) -> HierarchicalFit:
     """You and Rao's (1999) pseudo-HB estimator, which is design-consistent.
 
     The variances come from the unit-level model, and the areas' means from their weighted direct

@@ -10,6 +10,11 @@ from .page import write_report  # noqa: E402
 from .plots import plot_against_direct, plot_cv, plot_estimates, plot_study  # noqa: E402
 
 __all__ = [
-    "plot_against_direct", "plot_chains", "plot_cv", "plot_estimates", "plot_map", "plot_study",
+    "plot_against_direct",
+    "plot_chains",
+    "plot_cv",
+    "plot_estimates",
+    "plot_map",
+    "plot_study",
     "write_report",
-]  # fmt: skip
+]

@@ -22,9 +22,12 @@ from .maps import plot_map
 from .plots import CV_THRESHOLDS, plot_against_direct, plot_cv, plot_estimates
 
 _LEGEND = (
-    "n is the sample size; sd the standard error; lower and upper the ends of the interval; cv the sd "
-    "over the estimate. Where shown, ess is the effective number of draws, rhat should be close to 1, "
-    "mcse is the error due to simulation, and borrowed is the share of the estimate that comes from the pooled sample."
+    "n is the sample size; sd the standard error; lower and upper the ends of the interval; "
+    "cv the sd "
+    "over the estimate. Where shown, ess is the effective number of draws, rhat should be "
+    "close to 1, "
+    "mcse is the error due to simulation, and borrowed is the share of the estimate that comes "
+    "from the pooled sample."
 )
 
 
@@ -34,7 +37,10 @@ def _figure(figure: Figure, caption: str) -> str:
         warnings.filterwarnings("ignore", "Glyph")  # the table shows any label that the font lacks
         figure.savefig(image, format="png", dpi=120)
     source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
-    return f'<figure><img alt="{escape(caption)}" src="{source}"><figcaption>{escape(caption)}</figcaption></figure>'
+    return (
+        f'<figure><img alt="{escape(caption)}" '
+        f'src="{source}"><figcaption>{escape(caption)}</figcaption></figure>'
+    )
 
 
 def _table(table: pd.DataFrame) -> str:
@@ -52,7 +58,8 @@ def _table(table: pd.DataFrame) -> str:
     body = "\n".join(
         map(row, ["td"] * len(table), readable(table).itertuples(index=False), doubtful)
     )
-    return f'<div class="scroll" tabindex="0"><table><thead>{row("th", table.columns)}</thead><tbody>{body}</tbody></table></div>'
+    inside = f"<thead>{row('th', table.columns)}</thead><tbody>{body}</tbody>"
+    return f'<div class="scroll" tabindex="0"><table>{inside}</table></div>'
 
 
 def _pairs(values: Mapping[Any, Any], *headings: str) -> str:
@@ -66,7 +73,10 @@ def _section(
     precise = int((table.cv <= CV_THRESHOLDS[0]).sum())
     yield f"<h2>{escape(name)}</h2>"
     yield f"<p>Estimates run from {table.estimate.min():.4g} to {table.estimate.max():.4g}. "
-    yield f"The coefficient of variation is at most {CV_THRESHOLDS[0]:.1%} in {precise:,} of {len(table):,} areas.</p>"
+    yield (
+        f"The coefficient of variation is at most {CV_THRESHOLDS[0]:.1%} in {precise:,} of "
+        f"{len(table):,} areas.</p>"
+    )
     yield _figure(plot_estimates(result, direct, level), "Each area's estimate and interval.")
     if geojson is not None:
         yield _figure(
@@ -86,18 +96,24 @@ def _section(
     if isinstance(result, Posterior):
         yield _figure(
             plot_chains(result),
-            "The areas with the fewest effective draws. Chains should overlap, and their ranks be level.",
+            "The areas with the fewest effective draws. Chains should overlap, and their ranks "
+            "be level.",
         )
     if len(result.params):
         yield "<h3>Parameters</h3>" + _pairs(result.params.to_dict(), "parameter", "value")
 
 
 def write_report(
-    results: Result | Mapping[str, Result], path: str | os.PathLike[str], *,
-    direct: Result | Mapping[str, Result] | None = None, title: str = "Small area estimates",
-    level: float = 0.95, geojson: Any = None, map_key: str | None = None,
+    results: Result | Mapping[str, Result],
+    path: str | os.PathLike[str],
+    *,
+    direct: Result | Mapping[str, Result] | None = None,
+    title: str = "Small area estimates",
+    level: float = 0.95,
+    geojson: Any = None,
+    map_key: str | None = None,
     settings: Mapping[str, Any] | None = None,
-) -> None:  # fmt: skip
+) -> None:
     """Write a page that needs no other file. Several results, by name, each get a section."""
     named = dict(results) if isinstance(results, Mapping) else {"Estimates": results}
     first = next(iter(named.values()))
@@ -116,7 +132,8 @@ def write_report(
         '<!doctype html><html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{escape(title)}</title><style>{files(__package__).joinpath('page.css').read_text()}</style></head><body>",
-        f'<h1>{escape(title)}</h1><p class="lead">{len(first.areas):,} areas, by {escape(first.method)}. Made with jaxsae {__version__}.</p>',
+        f'<h1>{escape(title)}</h1><p class="lead">{len(first.areas):,} areas, by '
+        f"{escape(first.method)}. Made with jaxsae {__version__}.</p>",
         "<h2>Warnings and notes</h2>",
     ]
     for kind, items in (("warnings", alerts), ("notes", notes)):

@@ -62,8 +62,17 @@ def exact_fit(
     """The result when nothing is left for the model to explain, as with a constant outcome."""
     areas.table.note("The outcome is constant, or the covariates fit it exactly, so the sd is 0.")
     return ModelResult(
-        method=method, _areas=areas, n=n, estimate=estimate, sd=np.zeros(len(areas)),
-        status=all_ok(len(areas)), params=params, notes=areas.table.notes, standard_errors=0 * params,
-        log_likelihood=np.nan, residuals=pd.Series(dtype=float), _observations=int(n.sum()),
+        method=method,
+        _areas=areas,
+        n=n,
+        estimate=estimate,
+        sd=np.zeros(len(areas)),
+        status=all_ok(len(areas)),
+        params=params,
+        notes=areas.table.notes,
+        standard_errors=0 * params,
+        log_likelihood=np.nan,
+        residuals=pd.Series(dtype=float),
+        _observations=int(n.sum()),
         _deletions=lambda: (np.tile(params, (len(areas), 1)), np.zeros(len(areas))),
-    )  # fmt: skip
+    )

@@ -152,7 +152,10 @@ def flag(
     why: str,
     quiet: bool = False,
 ) -> None:
-    """Mark areas that are still ``"ok"``, with a note and a warning. ``why`` holds {} for their names."""
+    """Mark areas that are still ``"ok"``, with a note and a warning.
+
+    ``why`` holds {} for their names.
+    """
     doubtful = doubtful & (status == "ok")
     if doubtful.any():
         status[doubtful] = word

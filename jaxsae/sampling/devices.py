@@ -20,7 +20,8 @@ from . import random
 from .chain import Chain, Output, advance
 from .model import Plan
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 AXES = "replicates", "chains", "areas"
 _compiling: defaultdict[Any, threading.Lock] = defaultdict(threading.Lock)
 _compiled: set[Any] = set()

@@ -69,7 +69,8 @@ def _rows(
         form = "(rows, areas, units)" if shared else "(rows, units) or (areas, rows, units)"
         raise InputError(
             f"{name} must have shape {form}, with {areas} areas and {units} units, and a limit for "
-            f"each row. It has shape {np.shape(matrix)}, and its limits {np.shape(limit)}."
+            f"each row. It has shape {np.asarray(matrix).shape}, and its limits "
+            f"{np.asarray(limit).shape}."
         ) from None
     if not (np.isfinite(rows).all() and np.isfinite(limits).all()):
         raise InputError(f"{name} and its limits must be finite.")
@@ -122,7 +123,8 @@ def prepare(
     if bad := [j for j, area in enumerate(areas) if area.moved.max(initial=0) > tolerance]:
         raise InfeasibleError(f"No weights meet the constraints of areas {listing(bad)}.", bad)
 
-    pool, links = Pool(None), [None] * len(areas)
+    pool = Pool(None)
+    links: list = [None] * len(areas)
     if count:
         scale = _unit(rows[:, own:].std(axis=2).sum(axis=0), np.abs(mean[:, own:]).sum(axis=0))
         ends = (np.hstack([all_equal[1], all_below[1] + shift]) for shift in (-np.inf, 0))

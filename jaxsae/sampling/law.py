@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from . import random
-from .model import Area, Plan, Pool, Segment, Sites, State
+from .model import Area, Leaf, Plan, Pool, Segment, Sites, State
 from .newton import combine, dot, solve
 
 
@@ -48,7 +48,7 @@ def _prior_part(sites: Sites, base: Array | None, mass: Array | None) -> Array:
     return part * (mass / part.sum())
 
 
-def _mass(area: Area, segment: Segment) -> Array | None:
+def _mass(area: Area, segment: Segment) -> Leaf:
     return None if segment.mass is None else area.strength * segment.mass
 
 

@@ -8,12 +8,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 from jax.sharding import Mesh
-from numpy.typing import NDArray
 
 from ..diagnostics import Floats, bulk_ess
 from .chain import Output, start
 from .devices import run_rounds
-from .model import Area, Effort, Plan, Pool, Segment
+from .model import Area, Effort, Leaf, Plan, Pool, Segment
 from .packing import cast
 
 DRAWS_PER_CALL = 50
@@ -65,7 +64,7 @@ class Draws(NamedTuple):
     mean_weights: Floats | None
 
 
-def holding_time(moved: NDArray[np.bool_]) -> Floats:
+def holding_time(moved: Leaf) -> Floats:
     """The mean length, in draws, of the run that a draw belongs to. Takes (chain, area, draw)."""
     place = np.arange(moved.shape[2])
     age = place - np.maximum.accumulate(np.where(moved, place, 0), axis=2)
@@ -163,7 +162,8 @@ class _Run:
         self.call(0, 20)
 
     def sample(self, report: Callable[[float], None]) -> Draws:
-        count, parts, sums = self.settings.num_samples, [], []
+        count, parts = self.settings.num_samples, []
+        sums: list = []
         for index in range(self.settings.calls):
             output = self.call(index, self.lead)
             if output.weight_sums is not None:

@@ -7,6 +7,13 @@ from .runner import study
 from .scoring import Study
 
 __all__ = [
-    "GCDP", "STUDIES", "Feasible", "ProportionalToSize", "SimpleRandom", "Stratified", "Study",
-    "named_study", "study",
-]  # fmt: skip
+    "GCDP",
+    "STUDIES",
+    "Feasible",
+    "ProportionalToSize",
+    "SimpleRandom",
+    "Stratified",
+    "Study",
+    "named_study",
+    "study",
+]

@@ -26,23 +26,61 @@ def _paper(name: str) -> Callable[[], list[Scenario]]:
 
 
 STUDIES = {
-    "thesis-1": Entry("Strong linear relation (Table 5.2)", 500, _MATCHED, partial(thesis.continuous, 1)),
-    "thesis-2": Entry("Weak linear relation, and a sweep over epsilon (5.4, 5.5)", 500, _MATCHED, partial(thesis.continuous, 2)),
-    "thesis-3": Entry("Curved relation, similar areas (5.7)", 500, _MATCHED, partial(thesis.continuous, 3)),
-    "thesis-4": Entry("Curved relation, unlike areas (5.9)", 500, _MATCHED, partial(thesis.continuous, 4)),
+    "thesis-1": Entry(
+        "Strong linear relation (Table 5.2)", 500, _MATCHED, partial(thesis.continuous, 1)
+    ),
+    "thesis-2": Entry(
+        "Weak linear relation, and a sweep over epsilon (5.4, 5.5)",
+        500,
+        _MATCHED,
+        partial(thesis.continuous, 2),
+    ),
+    "thesis-3": Entry(
+        "Curved relation, similar areas (5.7)", 500, _MATCHED, partial(thesis.continuous, 3)
+    ),
+    "thesis-4": Entry(
+        "Curved relation, unlike areas (5.9)", 500, _MATCHED, partial(thesis.continuous, 4)
+    ),
     "thesis-5": Entry("Binary variables (5.11, 5.12)", 500, _MATCHED, thesis.binary),
-    "thesis-6": Entry("With and without a constraint across areas (5.14)", 500, _MATCHED, thesis.across),
-    "thesis-health": Entry("Good health in four counties; gcdp is case II (6.2 to 6.5)", 500, _MATCHED + " It is not BRFSS data.", thesis.health),
-    "you-rao": Entry("Pseudo-HB under unequal probabilities (Table 1)", 100, "The populations are synthetic.", _paper("you_rao")),
-    "liu-lahiri-kalton": Entry("Four models for proportions (Tables 5.1, 5.2)", 1000, "The population is synthetic, not the paper's births.", _paper("liu_lahiri_kalton")),
-    "nandram-sayit": Entry("Beta-binomial with a known overall rate (Tables 2 to 5)", 1000, "The data are simulated.", _paper("nandram_sayit")),
-}  # fmt: skip
+    "thesis-6": Entry(
+        "With and without a constraint across areas (5.14)", 500, _MATCHED, thesis.across
+    ),
+    "thesis-health": Entry(
+        "Good health in four counties; gcdp is case II (6.2 to 6.5)",
+        500,
+        _MATCHED + " It is not BRFSS data.",
+        thesis.health,
+    ),
+    "you-rao": Entry(
+        "Pseudo-HB under unequal probabilities (Table 1)",
+        100,
+        "The populations are synthetic.",
+        _paper("you_rao"),
+    ),
+    "liu-lahiri-kalton": Entry(
+        "Four models for proportions (Tables 5.1, 5.2)",
+        1000,
+        "The population is synthetic, not the paper's births.",
+        _paper("liu_lahiri_kalton"),
+    ),
+    "nandram-sayit": Entry(
+        "Beta-binomial with a known overall rate (Tables 2 to 5)",
+        1000,
+        "The data are simulated.",
+        _paper("nandram_sayit"),
+    ),
+}
 
 
 def named_study(
-    name: str, replicates: int | None = None, *, seed: int = 0, population: Any = None,
-    checkpoint: str | os.PathLike[str] | None = None, progress: bool | None = None,
-) -> Study:  # fmt: skip
+    name: str,
+    replicates: int | None = None,
+    *,
+    seed: int = 0,
+    population: Any = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> Study:
     """Run one of ``STUDIES``, by default with its paper's number of replicates.
 
     ``"thesis-health"`` takes a ``population`` with the columns county, health, exercise and age.

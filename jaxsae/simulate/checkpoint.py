@@ -1,4 +1,4 @@
-"""A study's progress, as JSON lines: a header, then a line for each finished batch of replicates."""
+"""A study's progress, as JSON lines: a header, then a line for each batch of replicates."""
 
 import json
 import os
@@ -33,7 +33,8 @@ class Checkpoint:
             known = False
         if not known:
             raise InputError(
-                f"{path} is not a checkpoint that this version of jaxsae can read. Name another file."
+                f"{path} is not a checkpoint that this version of jaxsae can read. Name "
+                "another file."
             )
         if first["study"] != fingerprint:
             raise InputError(

@@ -83,7 +83,10 @@ def _size(n: Sizes, label: object) -> int:
 
 @dataclass(frozen=True)
 class Stratified:
-    """A simple random sample of ``n`` from each stratum, or all of a smaller one. Strata may cross areas."""
+    """A simple random sample of ``n`` from each stratum, or all of a smaller one.
+
+    Strata may cross areas.
+    """
 
     strata: str
     n: Sizes
@@ -129,7 +132,10 @@ class ProportionalToSize:
 
 @dataclass(frozen=True)
 class Feasible:
-    """The thesis's plan (3.17): redraw until the constraints can be met. The study counts redraws."""
+    """The thesis's plan (3.17): redraw until the constraints can be met.
+
+    The study counts redraws.
+    """
 
     design: Design
     constraints: Sequence[Constraint]

@@ -10,6 +10,7 @@ from ..dirichlet.estimator import gcdp
 from ..dirichlet.execution import run_together
 from ..dirichlet.request import Request
 from ..errors import InputError
+from ..results.posterior import Posterior
 from ..results.result import Result
 
 
@@ -65,15 +66,17 @@ def _tables(name: str, output: Any, level: float, also: Sequence[str]) -> dict[s
             for key, part in output.items()
             for m, t in _tables(f"{name}-{key}", part, level, also).items()
         }
+    if isinstance(output, Posterior):
+        others = {f"{name}-{kind}": output.summary(level, kind) for kind in also}
+        return {name: output.summary(level)} | others
     if isinstance(output, Result):
-        return {name: output.summary(level)} | {
-            f"{name}-{kind}": output.summary(level, kind) for kind in also
-        }  # type: ignore[call-arg]
+        return {name: output.summary(level)}
     if isinstance(output, pd.Series):
         output = pd.DataFrame({"area": output.index, "estimate": output.to_numpy()})
     if not isinstance(output, pd.DataFrame) or not {"area", "estimate"} <= set(output):
         raise InputError(
-            "An estimator must return a result, a Series by area, or a table with area and estimate."
+            "An estimator must return a result, a Series by area, or a table with area and "
+            "estimate."
         )
     return {name: output}
 

@@ -44,7 +44,7 @@ def you_rao() -> list[Scenario]:
 
 
 def liu_lahiri_kalton() -> list[Scenario]:
-    """A synthetic stand-in for the births of 2002: 51 states, three strata, rates from 5% to 11%."""
+    """A synthetic stand-in for the births of 2002, in 51 states and three strata."""
     generator = np.random.default_rng(0)
     births = np.sort(generator.lognormal(0, 1.05, 51))
     shares = generator.dirichlet([7.0, 1.1, 0.55], 51)
@@ -76,7 +76,9 @@ def liu_lahiri_kalton() -> list[Scenario]:
 
 
 def nandram_sayit() -> list[Scenario]:
-    """Tables 2 to 5. ``-areas`` scores the areas' probabilities, and ``-overall`` their weighted mean."""
+    """Tables 2 to 5. ``-areas`` scores the areas' probabilities, and ``-overall`` their weighted
+    mean.
+    """
     theta = 0.15
 
     def draw(

@@ -105,7 +105,10 @@ def _run_batch(
 
 
 def _fingerprint(scenarios: Sequence[Scenario], seed: int, level: float) -> str:
-    """Identify a study by its settings and its first samples. A function is known by its name alone."""
+    """Identify a study by its settings and its first samples.
+
+    A function is known by its name alone.
+    """
     parts: list[Any] = [seed, level]
     for place, scenario in enumerate(scenarios):
         parts += [
@@ -120,10 +123,14 @@ def _fingerprint(scenarios: Sequence[Scenario], seed: int, level: float) -> str:
 
 
 def run_scenarios(
-    scenarios: Sequence[Scenario], replicates: int, seed: int = 0, level: float = 0.95,
-    checkpoint: str | os.PathLike[str] | None = None, progress: bool | None = None,
+    scenarios: Sequence[Scenario],
+    replicates: int,
+    seed: int = 0,
+    level: float = 0.95,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
     notes: Sequence[str] = (),
-) -> Study:  # fmt: skip
+) -> Study:
     count, seed = whole_number("replicates", replicates, 1), whole_number("seed", seed, 0)
     level = finite_number("level", level, 0, 1)
     store, records = (
@@ -155,17 +162,26 @@ def run_scenarios(
         notes.append(f"{redrawn} samples could not meet the constraints, and were redrawn.")
     for method, group in failures.groupby("method", sort=False):
         notes.append(
-            f"{method} failed in {len(group)} replicates, which its scores leave out. The first error was {group.error.iloc[0]}"
+            f"{method} failed in {len(group)} replicates, which its scores leave out. The first "
+            f"error was {group.error.iloc[0]}"
         )
         warn(notes[-1])
     return Study(estimates.astype(dict.fromkeys(_NUMBERS, float)), failures, redrawn, tuple(notes))
 
 
 def study(
-    population: Any, design: Design, estimators: Mapping[str, Any], *, y: str, area: str,
-    replicates: int = 500, seed: int = 0, level: float = 0.95,
-    checkpoint: str | os.PathLike[str] | None = None, progress: bool | None = None,
-) -> Study:  # fmt: skip
+    population: Any,
+    design: Design,
+    estimators: Mapping[str, Any],
+    *,
+    y: str,
+    area: str,
+    replicates: int = 500,
+    seed: int = 0,
+    level: float = 0.95,
+    checkpoint: str | os.PathLike[str] | None = None,
+    progress: bool | None = None,
+) -> Study:
     """Draw many samples from a population, and score each estimator against the areas' true means.
 
     Args:

@@ -11,7 +11,7 @@ _KEYS = ["scenario", "method", "area"]
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Study:
-    """``estimates`` has a row for each replicate, method and area; ``failures`` one for each error."""
+    """``estimates`` has a row for each replicate, method and area; ``failures``, each error."""
 
     estimates: pd.DataFrame
     failures: pd.DataFrame
@@ -28,11 +28,16 @@ class Study:
             .where(length.notna())
         )
         return rows.assign(
-            bias=error, mae=error.abs(), mse=error**2, coverage=covered, length=length,
+            bias=error,
+            mae=error.abs(),
+            mse=error**2,
+            coverage=covered,
+            length=length,
             cv=(rows.sd / rows.estimate.abs()).replace(np.inf, np.nan),
             relative_error=(error / rows.truth).abs().replace(np.inf, np.nan),
-            failed=rows.estimate.isna(), no_interval=rows.estimate.notna() & length.isna(),
-        )  # fmt: skip
+            failed=rows.estimate.isna(),
+            no_interval=rows.estimate.notna() & length.isna(),
+        )
 
     @staticmethod
     def _with_errors(groups: pd.api.typing.DataFrameGroupBy, names: list[str]) -> pd.DataFrame:
@@ -52,7 +57,9 @@ class Study:
         )
 
     def summary(self) -> pd.DataFrame:
-        """A row for each method, averaged over areas: the papers' AEMSE, relative bias, CV and so on."""
+        """A row for each method, averaged over areas: the papers' AEMSE, relative bias, CV and so
+        on.
+        """
         names = ["aemse", "coverage", "length", "cv", "relative_error"]
         by_replicate = (
             self._scores.rename(columns={"mse": "aemse"})

@@ -18,7 +18,10 @@ from .thesis_populations import thesis_population
 
 
 def _eblup(formula: str, y: str, area: str, pooled: bool) -> Callable:
-    """The thesis's EBLUP is Fay-Herriot on the sample means. Binary samples may be constant, so pool."""
+    """The thesis's EBLUP is Fay-Herriot on the sample means.
+
+    Binary samples may be constant, so pool.
+    """
 
     def fit(sample: pd.DataFrame, areas: pd.DataFrame) -> Any:
         groups = sample.groupby(area)[y]
@@ -39,7 +42,7 @@ def _methods(
         "eblup": _eblup(formula, y, area, binary),
         "eblup-unit": lambda sample, areas: nested_error(formula, sample, area, areas, "N"),
         "gcdp": _gcdp(y, area, constraints),
-        # Feasibility was settled without the finite-population correction, which shifts the targets.
+        # The finite-population correction would shift targets that were found feasible.
         "gcdp-auto": GCDP(
             y=y,
             area=area,

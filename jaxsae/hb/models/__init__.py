@@ -11,6 +11,14 @@ from .logistic import LogisticData, logistic
 from .nested_error import UnitSums, nested_error
 
 __all__ = [
-    "AreaData", "CountData", "LinkedData", "LogisticData", "UnitSums", "dirichlet_multinomial",
-    "fay_herriot", "linked", "logistic", "nested_error",
-]  # fmt: skip
+    "AreaData",
+    "CountData",
+    "LinkedData",
+    "LogisticData",
+    "UnitSums",
+    "dirichlet_multinomial",
+    "fay_herriot",
+    "linked",
+    "logistic",
+    "nested_error",
+]

@@ -32,7 +32,10 @@ def _log_beta(shapes: Array) -> Array:
 
 
 def _log_odds_moments(shapes: Array) -> tuple[Array, Array]:
-    """Roughly the mean and sd of a Dirichlet's log odds. They only set the sampler's coordinates."""
+    """Roughly the mean and sd of a Dirichlet's log odds.
+
+    They only set the sampler's coordinates.
+    """
     mean, variance = jnp.log(shapes + 0.5) - 1 / shapes, 1 / (shapes + 0.5) + shapes**-2
     return mean[..., :-1] - mean[..., -1:], jnp.sqrt(variance[..., :-1] + variance[..., -1:])
 

@@ -1,4 +1,6 @@
-"""Direct estimates of ``scale * inverse_link(offset + x beta + v)``, with unmatched sampling models."""
+"""Direct estimates of ``scale * inverse_link(offset + x beta + v)``, with unmatched sampling
+models.
+"""
 
 from typing import Any, NamedTuple
 
@@ -35,10 +37,15 @@ def sampling_variance(sampling: str, mean: Any, spread: Any) -> Any:
 
 
 def linked(
-    data: LinkedData, link: str = "logit", sampling: str = "known",
-    prior: VariancePrior = HalfNormal(1), predict: bool = False,
-) -> None:  # fmt: skip
-    """``sampling`` is normal with a ``"known"``, ``"cv"`` or ``"binomial"`` variance, or ``"beta"``."""
+    data: LinkedData,
+    link: str = "logit",
+    sampling: str = "known",
+    prior: VariancePrior = HalfNormal(1),
+    predict: bool = False,
+) -> None:
+    """``sampling`` is normal with a ``"known"``, ``"cv"`` or ``"binomial"`` variance, or
+    ``"beta"``.
+    """
     beta, effect = standardised_effects(data.near, data.typical, prior)
     eta = data.offset + data.near.x @ beta + effect
     numpyro.deterministic("theta", data.scale * INVERSE_LINKS[link](eta))

@@ -19,7 +19,7 @@ COEFFICIENT_SD = 10.0
 
 
 class Normals(NamedTuple):
-    """Area means ``y ~ N(x beta + v, 1 / precision)``, and what is known of beta apart from them."""
+    """Area means ``y ~ N(x beta + v, 1 / precision)``, and what else is known of beta."""
 
     x: Any
     y: Any
@@ -27,7 +27,9 @@ class Normals(NamedTuple):
     within: Any  # sums of products of (x, y) about the areas' means, over the error variance
 
     def regression(self, sigma2: Array) -> tuple[Array, Array, Array]:
-        """Return beta's mean, the Cholesky factor of its precision, and the marginal log likelihood."""
+        """Return beta's mean, the Cholesky factor of its precision, and the marginal log
+        likelihood.
+        """
         columns = jnp.column_stack([self.x, self.y])
         products = (
             self.within + columns.T * (self.precision / (1 + sigma2 * self.precision)) @ columns
@@ -53,7 +55,9 @@ class Normals(NamedTuple):
 
 
 def standardised_effects(near: Normals, typical: Any, prior: VariancePrior) -> tuple[Array, Array]:
-    """Sample sigma2_v, beta and the effects from their priors, in coordinates that ``near`` suggests."""
+    """Sample sigma2_v, beta and the effects from their priors, in coordinates that ``near``
+    suggests.
+    """
     sigma2 = variance("sigma2_v", prior, typical)
     centre, factor, _ = near.regression(sigma2)
     beta = centre + solve_triangular(factor.T, free("beta_raw", centre.shape))

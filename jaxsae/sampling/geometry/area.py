@@ -141,9 +141,20 @@ def _describe(problem: Constraints, rows: Sorted, weights: Floats) -> AreaGeomet
     least_rate = float((1 + slope @ z).min())
     improper = _is_improper(problem, rows, centre)
     return AreaGeometry(
-        None, reduced, weights, matrix, centre, low, high, len(rows.equal), slope, least_rate,
-        moved, moved > ROUNDING, improper,
-    )  # fmt: skip
+        None,
+        reduced,
+        weights,
+        matrix,
+        centre,
+        low,
+        high,
+        len(rows.equal),
+        slope,
+        least_rate,
+        moved,
+        moved > ROUNDING,
+        improper,
+    )
 
 
 def system_of(problem: Constraints) -> programs.System:

@@ -1,12 +1,12 @@
 """Sorting constraint rows by their mean and covariance: which to keep, and how to meet each."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
-Floats = NDArray[np.float64]
+Floats = NDArray[Any]
 
 # Rows are in units of their own sd. Closer than this, two numbers are the same.
 ROUNDING = 1e-9
@@ -67,7 +67,7 @@ class Sorted(NamedTuple):
 def sort_rows(normal: Normal, low: Floats, high: Floats, draw_below: float) -> Sorted:
     """Keep independent equalities, merge parallel inequalities, and find those that bind."""
     low, high = low.copy(), high.copy()
-    equal, loose = [], list(np.flatnonzero(np.isfinite(low) | np.isfinite(high)))
+    equal, loose = [], np.flatnonzero(np.isfinite(low) | np.isfinite(high)).tolist()
     gap = 0.0
     while True:
         loose = _merge_parallel(normal, low, high, loose)
