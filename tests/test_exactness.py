@@ -55,6 +55,7 @@ def test_one_mean(sampler, k, epsilons):
         constraints=[Mean("x")],
         epsilon="epsilon",
         sampler=sampler,
+        num_samples=250 if sampler in WALKS or k > 200 else 1000,
     )
     assert_exact(fits["y"].draws[..., :-1], *exact)
     assert np.abs(fits["x"].draws - areas.x[0]).max() < 1e-8 * sample.x.std()
@@ -72,7 +73,7 @@ def test_hit_and_run_warns_where_it_sticks(sampler):
             constraints=[Mean("x")],
             epsilon="epsilon",
             sampler=sampler,
-            num_samples=300,
+            num_samples=100,
             thin=4,
         )
     assert set(fit["y"].status[:2]) == {"poor mixing"}

@@ -78,7 +78,7 @@ def test_sparse_draws_and_cells_do_not_change_the_posterior(monkeypatch):
 
 @pytest.mark.parametrize("sampler", ["auto", "hit_and_run", "hit_and_run_dense"])
 def test_every_sampler_takes_the_learnt_prior(sampler):
-    assert_same_law(fit(sampler=sampler, seed=1).draws, fit(sampler="tilt").draws)
+    assert_same_law(fit(sampler=sampler, seed=1, thin=10).draws, fit(sampler="tilt").draws)
 
 
 def test_a_benchmark_holds_in_every_draw_and_survives_calibration():

@@ -1,6 +1,7 @@
 """The array interface, and proof that the exactness checks can fail."""
 
 import inspect
+from functools import partial
 
 import jax
 import numpy as np
@@ -9,6 +10,7 @@ from oracles import TwoAreas, by_rejection, exact_moments
 from support import ERRORS, assert_exact, errors_off
 
 from jaxsae import InfeasibleError, InputError, sampling
+from jaxsae.compiling import compiler_options
 from jaxsae.sampling import chain, coupling, hit_and_run, tilt
 
 X, Y = np.array([0.0, 1, 2.5, 4, 9]), np.array([1.0, -2, 3, 0, 6])
@@ -29,7 +31,8 @@ def draws(problem, values, sampler, thin):
         "num_samples": 8000,
         "statistic": lambda w, v: w @ v,
     }
-    return sampling.sample(jax.random.key(0), problem, values, **options).draws
+    run = partial(sampling.sample, problem=problem, values=values, **options)
+    return jax.jit(run, compiler_options=compiler_options(True))(jax.random.key(0)).draws
 
 
 def one_area(sampler="tilt"):
@@ -114,7 +117,7 @@ def test_sampling_is_pure_and_maps_over_data_sets():
 
 def test_two_inequalities_make_an_equality():
     problem = sampling.prepare(np.ones(3), A_ub=[[0, 1, 2], [0, -1, -2]], b_ub=[1, -1])
-    weights = sampling.sample(jax.random.key(0), problem, sampler="tilt").draws[:, :, 0]
+    weights = draws(problem, None, "tilt", 1)[:, :, 0]
     assert_exact(weights, [1 / 4, 1 / 2, 1 / 4], np.array([0.5, 1, 0.5]) / 12**0.5)
 
 

@@ -187,6 +187,8 @@ class Layout:
                 shapes = [whole_shapes(self._unit_alpha(area)) for area in members]
                 whole = 2 * math.ceil(max(shapes) / 2) * all(shapes)
         sampler = "direct" if fixed else "tilt" if self.sampler == "auto" else self.sampler
+        draws = self.settings.num_chains * self.settings.num_samples
+        work = len(members) * draws * self._unit_sites(local) * (1 + 2 * self.varying)
         return model.Plan(
             *self.counts,
             keep=keep,
@@ -197,6 +199,7 @@ class Layout:
             whole=0 if sites.merged else whole,
             whole_units=whole if sites.merged else 0,
             mean_weights=self.mean_weights,
+            hasty=work < _COMPILE_SITES / 5,
             statistic=self.statistic,
         )
 

@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -26,6 +26,7 @@ from numpyro.infer.hmc import hmc
 from numpyro.infer.initialization import init_to_feasible
 from numpyro.infer.util import potential_energy
 
+from ..compiling import compiler_options
 from ..data.survey import whole_number
 from ..data.table import Floats
 from ..errors import InputError, require_choice, suggestion
@@ -73,6 +74,15 @@ class Run(NamedTuple):
     divergences: int
 
 
+@cache
+def _compiled(function: Callable, static: int, hasty: bool) -> Callable:
+    return jax.jit(function, static_argnums=range(static), compiler_options=compiler_options(hasty))
+
+
+def _is_small(data: Any) -> bool:
+    return max(np.size(leaf) for leaf in jax.tree.leaves(data)) < 500
+
+
 def _latent_zeros(model: Model, data: Any) -> dict[str, Array]:
     trace = handlers.trace(handlers.seed(model, 0)).get_trace(data)
     return {
@@ -93,7 +103,6 @@ def _first_state(model: Model, warmup: int, key: Array, data: Any) -> tuple[Any,
     return state, step
 
 
-@partial(jax.jit, static_argnums=(0, 1))
 def _advance(model: Model, warmup: int, keys: Array, states: Any, data: Any) -> tuple[Any, Any]:
     """Take some steps in every chain. A state that has taken none is replaced by a first one."""
 
@@ -122,7 +131,9 @@ def _nuts(model: Model, data: Any, key: Array, options: Options) -> tuple[dict[s
     calls = -(-(warmup + options.num_samples) // _STEPS_PER_CALL)
     with progress_bar("Sampling", calls, options.progress) as advance:
         for _ in range(calls):
-            states, output = _advance(model, warmup, keys, states, data)
+            states, output = _compiled(_advance, 2, _is_small(data))(
+                model, warmup, keys, states, data
+            )
             states = jax.device_get(states)  # also drops weak types, which would compile again
             parts.append(jax.device_get(output))
             advance(1)
@@ -149,7 +160,6 @@ def _svi(model: Model, data: Any, key: Array, options: Options) -> dict[str, Flo
     return jax.device_get(draws)
 
 
-@partial(jax.jit, static_argnums=0)
 def _predict(model: Model, key: Array, positions: dict[str, Array], data: Any) -> dict[str, Array]:
     def one_draw(inputs: tuple[Array, dict[str, Array]]) -> dict[str, Array]:
         key, position = inputs
@@ -195,7 +205,9 @@ def run(function: Callable[..., None], data: Any, static: tuple, options: Option
         else:
             positions, divergences = _svi(model, data, fit_key, options), 0
         flat = {name: draws.reshape(-1, *draws.shape[2:]) for name, draws in positions.items()}
-        sites = jax.device_get(_predict(model, predict_key, flat, data))
+        sites = jax.device_get(
+            _compiled(_predict, 1, _is_small(data))(model, predict_key, flat, data)
+        )
     return Run(
         {name: draws.reshape(*shape, *draws.shape[1:]) for name, draws in sites.items()},
         divergences,

@@ -71,8 +71,9 @@ def _section(
 ) -> Iterator[str]:
     table = result.summary(level)
     precise = int((table.cv <= CV_THRESHOLDS[0]).sum())
+    ends = readable(table.dropna(subset="estimate").sort_values("estimate")).estimate
     yield f"<h2>{escape(name)}</h2>"
-    yield f"<p>Estimates run from {table.estimate.min():.4g} to {table.estimate.max():.4g}. "
+    yield f"<p>Estimates run from {ends.iloc[0]} to {ends.iloc[-1]}. "
     yield (
         f"The coefficient of variation is at most {CV_THRESHOLDS[0]:.1%} in {precise:,} of "
         f"{len(table):,} areas.</p>"

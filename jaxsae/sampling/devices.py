@@ -15,6 +15,7 @@ from jax import lax
 from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as Spec
 
+from ..compiling import compiler_options
 from ..errors import InputError
 from . import random
 from .chain import Chain, Output, advance
@@ -24,6 +25,7 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 AXES = "replicates", "chains", "areas"
 _compiling: defaultdict[Any, threading.Lock] = defaultdict(threading.Lock)
+_building = threading.Lock()
 _compiled: set[Any] = set()
 
 
@@ -69,8 +71,9 @@ def _program(
         run = partial(advance, plan=plan)
         return (jax.vmap(run, (0, 0, 0, 0, 0, None)) if batched else run)(keys, *rest)
 
+    options = compiler_options(plan.hasty)
     if mesh is None:
-        return jax.jit(local)
+        return jax.jit(local, compiler_options=options)
     both = Spec(chains, areas) if areas else Spec(chains or replicates)
     inputs = (
         Spec(chains or replicates),
@@ -82,19 +85,21 @@ def _program(
     )
     mesh = Mesh(mesh.devices, names)  # so that the compiler places the arguments
     mapped = jax.shard_map(local, mesh=mesh, in_specs=inputs, out_specs=both, check_vma=False)
-    return jax.jit(mapped, out_shardings=NamedSharding(mesh, Spec()))
+    return jax.jit(mapped, out_shardings=NamedSharding(mesh, Spec()), compiler_options=options)
 
 
 def run_rounds(
     mesh: Mesh | None, plan: Plan, keys: np.ndarray, chain: Chain, *rest: Any
 ) -> tuple[Chain, Output]:
     """Run some rounds, and bring their output to the host."""
-    kind, arguments = (mesh, plan, chain.joint is not None, keys.ndim == 4), (keys, chain, *rest)
+    with _building:  # two threads must not each build, and then compile, a copy
+        program = _program(mesh, plan, chain.joint is not None, keys.ndim == 4)
+    arguments = keys, chain, *rest
     if mesh is not None:
-        return jax.device_get(_program(*kind)(*jax.device_get(arguments)))
+        return jax.device_get(program(*jax.device_get(arguments)))
     # Threads that need the same program wait for the first to compile it.
-    signature = kind, tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(arguments))
+    signature = program, tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(arguments))
     with nullcontext() if signature in _compiled else _compiling[signature]:
-        chain, output = _program(*kind)(*arguments)
+        chain, output = program(*arguments)
         _compiled.add(signature)
     return chain, jax.device_get(output)

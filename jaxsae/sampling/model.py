@@ -92,6 +92,7 @@ class Plan:
     whole: int = 0  # see ``random.log_gamma``
     whole_units: int = 0
     mean_weights: bool = False
+    hasty: bool = False  # see ``compiling``
     max_newton_steps: int = 40
     statistic: Callable[[Array, Array], Array] = weighted_means
 
