@@ -175,7 +175,7 @@ def test_awkward_column_names_work_in_formulas():
         "I(open('made', 'w'))",
         "{x.to_csv('made')}",
         "np.log(x)",
-        "I(x.__class__)",
+        "I((x).__class__)",
         "I([x for x in x])",
         "I(9**9**9)",
     ],

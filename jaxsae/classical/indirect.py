@@ -56,7 +56,8 @@ def _pooled(
     data = read_unit_data(formula, sample, area, areas, **options)
     survey, x = data.survey, data.covariates.x
     w = np.ones(len(x)) if survey.weights is None else survey.weights
-    beta = np.linalg.solve((x.T * w) @ x, (x.T * w) @ data.y)
+    beta = x.T @ data.y  # starting from the ordinary fit keeps a large offset in y harmless
+    beta += np.linalg.solve((x.T * w) @ x, (x.T * w) @ (data.y - x @ beta))
     known = data.population_means(means)
     left = np.ones(len(known)) if survey.areas.sizes is None else 1 - survey.n / survey.areas.sizes
     return _Pooled(
@@ -121,7 +122,8 @@ def _errors(fit: _Pooled) -> tuple[Floats, Floats, float]:
         )
         return means, fit.left * spread * squares
 
-    direct, variance = variances(y)
+    direct, variance = variances(y - y[0])
+    direct += y[0]
     # An area's mean residual estimates the synthetic error, with less noise than its direct mean.
     gaps, noise = variances(fit.residuals)
     spread = np.mean(gaps[seen] ** 2 - noise[seen])

@@ -44,6 +44,7 @@ class Table:
     def __init__(self, source: Any, name: str, notes: list[str] | None = None) -> None:
         self.frame, self.name = _as_frame(source, name), name
         self.notes = [] if notes is None else notes
+        self._found: dict[object, pd.Series] = {}
         for text in self.frame.attrs.get("notes", ()):  # left by read_table
             self.note(text)
         if not len(self.frame):
@@ -62,6 +63,8 @@ class Table:
             raise InputError(
                 f"Give the name of a column of {self.name}, not a {type(name).__name__}."
             )
+        if name in self._found:
+            return self._found[name]
         columns = list(self.frame.columns)
         found = [i for i, column in enumerate(columns) if column == name]
         found = found or [i for i, column in enumerate(columns) if _fold(column) == _fold(name)]
@@ -69,7 +72,7 @@ class Table:
             raise InputError(f"{self.name} has no column {name!r}. {suggestion(name, columns)}")
         if len(found) > 1:
             raise InputError(f"{self.name} has {len(found)} columns called {name!r}. Rename them.")
-        return self.frame.iloc[:, found[0]]
+        return self._found.setdefault(name, self.frame.iloc[:, found[0]])
 
     def where(self, rows: NDArray[np.bool_]) -> str:
         """Say which rows these are, by the frame's index."""

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -48,7 +49,10 @@ class GCDP:
         return f"GCDP({self.arguments | {'mesh': None}}, also={self.also})"
 
     def fit_all(self, replicates: Sequence[Replicate]) -> list[Any]:
-        tables = [{"sample": r.sample, "areas": r.areas, "seed": r.seed} for r in replicates]
+        tables = [
+            {"sample": r.sample, "areas": r.areas, "seed": r.seed, "progress": False}
+            for r in replicates
+        ]
         requests = [_attempt(Request, self.arguments | given) for given in tables]
         valid = [request for request in requests if isinstance(request, Request)]
         layouts = [job.layout for request in valid for job in request.jobs]
@@ -81,9 +85,7 @@ def _tables(name: str, output: Any, level: float, also: Sequence[str]) -> dict[s
     return {name: output}
 
 
-def run_estimator(
-    name: str, estimator: Any, replicates: Sequence[Replicate], level: float
-) -> list[Any]:
+def _run(name: str, estimator: Any, replicates: Sequence[Replicate], level: float) -> list[Any]:
     """Return, for each replicate, tables by method or else the exception that was raised."""
     if isinstance(estimator, GCDP):
         outputs, also = estimator.fit_all(replicates), estimator.also
@@ -102,3 +104,26 @@ def run_estimator(
         out if isinstance(out, Exception) else _attempt(_tables, name, out, level, also)
         for out in outputs
     ]
+
+
+def run_estimators(
+    estimators: Mapping[str, Any], replicates: Sequence[Replicate], level: float
+) -> dict[str, list[Any]]:
+    """Sampling leaves Python idle, so it runs in the background. A user's functions do not."""
+    pool = ThreadPoolExecutor(2)
+    try:
+        started = {
+            name: pool.submit(_run, name, estimator, replicates, level)
+            for name, estimator in estimators.items()
+            if isinstance(estimator, GCDP) and estimator.arguments["mesh"] is None
+        }
+        rest = {
+            name: _run(name, e, replicates, level)
+            for name, e in estimators.items()
+            if name not in started
+        }
+        return {
+            name: started[name].result() if name in started else rest[name] for name in estimators
+        }
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)

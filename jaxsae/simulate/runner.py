@@ -16,7 +16,7 @@ from ..errors import InputError, SamplingWarning, warn
 from ..progress import progress_bar
 from .checkpoint import Checkpoint
 from .designs import Design, Population
-from .estimators import GCDP, Replicate, run_estimator
+from .estimators import GCDP, Replicate, run_estimators
 from .scoring import Study
 
 _BATCH = 32
@@ -78,8 +78,7 @@ def _run_batch(
 ) -> dict[str, Any]:
     replicates = [_replicate(scenario, place, number, seed) for number in numbers]
     rows, failures = [], []
-    for name, estimator in scenario.estimators.items():
-        outputs = run_estimator(name, estimator, replicates, level)
+    for name, outputs in run_estimators(scenario.estimators, replicates, level).items():
         for number, replicate, output in zip(numbers, replicates, outputs, strict=True):
             try:
                 if isinstance(output, Exception):
