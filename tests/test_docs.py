@@ -42,7 +42,7 @@ def test_the_tutorials_commands(tmp_path):
     "script", sorted((ROOT / "examples").glob("*.py")), ids=lambda path: path.name
 )
 def test_examples(script, capsys):
-    runpy.run_path(script)
+    runpy.run_path(str(script))
     assert capsys.readouterr().out
 
 

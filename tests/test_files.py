@@ -82,6 +82,8 @@ def test_workbooks_keep_padded_codes_and_ask_which_sheet(tmp_path):
         (b'area,y\n"a,1\nb,2\n', "stray quotation mark"),
         (b"area,y,y\na,1,2\n", "two columns called 'y'"),
         ("area,y\n\u041c\u0438\u043d\u0441\u043a,1\n".encode("cp1251"), "--encoding"),
+        ("area,y\n東京都,1\n".encode("cp932"), "--encoding"),
+        ("area,y\nCôte,1\n".encode() + b"\xe9,2\n", "--encoding"),
         (b"area,y\n", "no rows"),
         (b"\n\n", "is empty"),
         (b"PK\x03\x04 not a workbook", "damaged"),

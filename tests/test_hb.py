@@ -16,11 +16,10 @@ VAGUE = hb.InverseGamma(0.001, 0.001)
 
 def assert_matches(fit, expected, mean="mean", sd="sd"):
     assert_exact(fit.draws, expected[mean], expected[sd])
-    assert (
-        np.abs([(fit.estimate - expected[mean]) / expected[sd], fit.sd / expected[sd] - 1]).max()
-        < 0.15
-    )
-    assert fit.ess.min() >= 1000 and fit.divergences == 0
+    default = fit.draws[:, :1000]  # a longer run begins with the default one
+    gaps = default.mean(axis=(0, 1)) - expected[mean], default.std(axis=(0, 1)) - expected[sd]
+    assert np.abs([gap / expected[sd] for gap in gaps]).max() < 0.15
+    assert diagnose(default).ess.min() >= 1000 and fit.divergences == 0
     for column, level in (("q025", 0.025), ("q975", 0.975)):
         if column in expected:
             below = 1.0 * (fit.draws < expected[column].to_numpy())
@@ -70,6 +69,7 @@ def test_proportions(model):
         variance="psi",
         model=model,
         prior=VAGUE,
+        num_samples=3000,  # small areas have heavy tails, whose ESS a short run overstates
     )
     assert_matches(fit, reference("hb_proportions_areas").query("model == @model"))
     assert_parameters(
@@ -83,6 +83,8 @@ def test_pseudo_and_nested_error():
     sample, expected = data("synthetic_pps"), reference("pseudo_hb_areas")
     fit = hb.pseudo(sample, y="y", area="area", weights="weight", prior=VAGUE)
     assert_matches(fit, expected, "pseudo_mean", "pseudo_sd")
+    assert np.abs((fit.estimate - expected.pseudo_mean) / expected.pseudo_sd).max() < 0.02
+    np.testing.assert_allclose(fit.sd, expected.pseudo_sd, rtol=0.02)
     np.testing.assert_allclose(fit.summary().direct, expected.direct, rtol=1e-10)
     assert_parameters(fit, ["sigma2_v", "sigma2_e"], reference("pseudo_hb_params")["mean"][:2])
     assert_matches(

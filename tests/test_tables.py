@@ -130,6 +130,7 @@ def changed(table, column, value, row=0):
         (changed(SAMPLE, "area", " "), AREAS, "'area' in sample is missing"),
         (changed(SAMPLE, "y", "refused"), AREAS, r"not a number \('refused'\)"),
         (SAMPLE.rename(columns={"area": "areas"}), AREAS, "Did you mean 'areas'"),
+        (SAMPLE, changed(AREAS, "area", "Total", 5), "would count as an area"),
         (SAMPLE[:0], AREAS, "no rows"),
         ("survey.csv", AREAS, "must be a DataFrame"),
     ],

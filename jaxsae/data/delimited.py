@@ -34,8 +34,8 @@ def decode(raw: bytes, encoding: str | None, name: str, notes: list[str]) -> str
         if "\0" in text:
             break
         if codec == "cp1252" and not encoding:
-            # Western text has an accent here and there; runs of them mean another alphabet.
-            if re.search("[\u00c0-\u00ff]{4}", text):
+            # Western text has few accents. Runs of them mean another alphabet, or damaged UTF-8.
+            if re.search(rb"[\x80-\xff]{3}|[\xc2\xc3][\xa1-\xbf]", raw):
                 break
             notes.append(
                 f"{name} is not UTF-8, and was read as Windows-1252. If accents look wrong, pass "

@@ -10,7 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..errors import InputError, listing, require_choice
-from .labels import distinct, factorize, match
+from .labels import distinct, factorize, label_key, match
 from .table import Floats, Table
 
 
@@ -80,6 +80,10 @@ def read_areas(table: Table, area: object, size: object = None) -> Areas:
         if twice := [levels[code] for code in np.flatnonzero(np.bincount(codes) > 1)]:
             raise InputError(
                 f"{table.name} lists {listing(twice)} more than once. Keep one row each."
+            )
+        if len(levels) > 2 and label_key(levels[-1]) in ("total", "grand total", "sum"):
+            raise InputError(
+                f"{table.name} ends with a row for {levels[-1]!r}, which would count as an area. Remove it."
             )
         labels = pd.Index(levels, tupleize_cols=False)
     areas = Areas(table, labels)

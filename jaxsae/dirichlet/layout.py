@@ -319,6 +319,8 @@ class Layout:
             observed = padded(np.ones(len(index)), task.local) / size
 
         if task.local is None or sites.merged:
+            if not self.varying:  # a cell holds epsilon for each of its units
+                shape = shape * sites.base
             chain = model.Sites(
                 *(padded(part, self.site_width) for part in (sites.local(area) * live, shape))
             )

@@ -146,7 +146,8 @@ class _Run:
 
     def _walk_effort(self, steps: int) -> tuple[int, int]:
         """Coupling costs more than a step of the walk, so it comes after several."""
-        joint = min(steps, 3) if self.coupled else steps
+        joint = min(steps, max(3, steps // (3 if self.plan.sampler == "hit_and_run" else 20)))
+        joint = joint if self.coupled else steps
         return joint, -(-steps // joint)
 
     def _tune_pull(self) -> None:
