@@ -116,7 +116,12 @@ class Posterior(Result):
         kind = self.interval if self.interval in INTERVALS[:3] else "posterior"
         n = (members @ self.n).astype(self.n.dtype)
         return Posterior(
-            method=f"{self.method}, {name}", n=n, interval=kind, _range=limits, **fields
+            method=f"{self.method}, {name}",
+            notes=areas.table.notes,
+            n=n,
+            interval=kind,
+            _range=limits,
+            **fields,
         )
 
     def aggregate(

@@ -1,11 +1,10 @@
 """Linear programs, for the constraint sets that Newton's method cannot show to have room."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.optimize import OptimizeResult, linprog
 
 from ...errors import InputError
 from .rows import Floats
@@ -22,7 +21,9 @@ class System(NamedTuple):
     high: Floats
 
 
-def _solve(cost: Floats, **program: object) -> OptimizeResult:
+def _solve(cost: Floats, **program: object) -> Any:
+    from scipy.optimize import linprog  # slow to import, and seldom needed
+
     for options in (_OPTIONS, _OPTIONS | {"presolve": False}, {}):
         result = linprog(cost, options=options, **program)
         if result.success:
