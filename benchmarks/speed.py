@@ -62,24 +62,31 @@ def against_floor():
             }
 
 
-def hopsy_rate():
+def hopsy_rate(uniform):
     """Coordinate hit-and-run on the first area's polytope.
 
-    A uniform density is its easiest case.
+    hopsy takes the posterior's density as a Python callback. A uniform density needs none.
     """
     import hopsy
 
     sample, areas, _ = SMALL
-    rows = np.vstack([np.ones(len(sample)), sample.x0, sample.x1])
-    start = np.linalg.lstsq(rows, [1, areas.x0[0], areas.x1[0]])[0]
-    basis = null_space(rows)
+    rows, local = (
+        np.vstack([np.ones(len(sample)), sample.x0, sample.x1]),
+        sample.area.to_numpy() == 0,
+    )
+    start, basis = np.linalg.lstsq(rows, [1, areas.x0[0], areas.x1[0]])[0], null_space(rows)
+    origin, slopes = start[local], basis[local]
+
+    class Posterior:
+        def log_density(self, point):
+            return np.log(origin + slopes @ point).sum()
+
+    problem = hopsy.Problem(-basis, start, *([] if uniform else [Posterior()]))
     chain = hopsy.MarkovChain(
-        hopsy.Problem(-basis, start),
-        hopsy.UniformCoordinateHitAndRunProposal,
-        starting_point=np.zeros(basis.shape[1]),
+        problem, hopsy.UniformCoordinateHitAndRunProposal, starting_point=np.zeros(basis.shape[1])
     )
     seconds, (_, points) = timed(
-        lambda: hopsy.sample(chain, hopsy.RandomNumberGenerator(0), 4000, 400)
+        lambda: hopsy.sample(chain, hopsy.RandomNumberGenerator(0), 1500, 400)
     )
     return diagnose((points @ basis.T @ sample.y.to_numpy())[..., None]).ess[0] / seconds
 
@@ -89,12 +96,12 @@ def rivals():
         "tilt (auto)": rate(SMALL)[0],
         "hit_and_run": rate(SMALL, sampler="hit_and_run", num_samples=250)[0],
     }
-    rates |= {
-        "hopsy": hopsy_rate(),
-        "hit_and_run_dense": rate(SMALL, sampler="hit_and_run_dense", num_samples=200, thin=1000)[
-            0
-        ],
-    }
+    rates |= {"hopsy, uniform density": hopsy_rate(True), "hopsy": hopsy_rate(False)}
+    fit(SMALL, sampler="hit_and_run_dense", num_samples=100, thin=1)  # compiles it
+    seconds, dense = timed(
+        lambda: fit(SMALL, sampler="hit_and_run_dense", num_samples=100, thin=400)
+    )
+    rates["hit_and_run_dense"] = dense.ess.sum() / seconds
     figure = Figure(figsize=(6, 2.2), layout="constrained")
     axes = figure.subplots()
     axes.bar_label(

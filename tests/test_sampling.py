@@ -35,12 +35,17 @@ def draws(problem, values, sampler, thin):
     return jax.jit(run, compiler_options=compiler_options(True))(jax.random.key(0)).draws
 
 
-def one_area(sampler="tilt"):
-    found = draws(sampling.prepare(ALPHA, [X], [4.5]), Y, sampler, 3)
-    return errors_off(found, *exact_moments(ALPHA, X, 4.5, Y))
+def one_area(sampler, alpha=ALPHA):
+    found = draws(sampling.prepare(alpha, [X], [4.5]), Y, sampler, 3)
+    return errors_off(found, *exact_moments(alpha, X, 4.5, Y))
 
 
-def interval(sampler="tilt"):
+def peaked(sampler):
+    """Hit-and-run's proposal is nearly exact unless a site inside its blocks has a large shape."""
+    return one_area(sampler, np.array([2.0, 9, 1, 7, 3]))
+
+
+def interval(sampler):
     exact = by_rejection(ALPHA, lambda w: w[:, 0] @ X >= 3.5, 4_000_000) @ X
     return errors_off(
         draws(sampling.prepare(ALPHA, A_ub=[-X], b_ub=[-3.5]), X, sampler, 3),
@@ -49,7 +54,7 @@ def interval(sampler="tilt"):
     )
 
 
-def two_areas(sampler="tilt"):
+def two_areas(sampler):
     shared = {"D_eq": [np.outer(TwoAreas.size, TwoAreas.v)], "d_eq": [0.7]}
     problem = sampling.prepare(TwoAreas.alpha, [TwoAreas.x], TwoAreas.x_share[:, None], **shared)
     return errors_off(draws(problem, TwoAreas.v, sampler, 2)[..., :1], *TwoAreas.first_area(0.7))
@@ -60,7 +65,7 @@ def two_areas(sampler="tilt"):
     [
         (one_area, "tilt"),
         (one_area, "auto"),
-        (one_area, "hit_and_run"),
+        (peaked, "hit_and_run"),
         (interval, "tilt"),
         (two_areas, "tilt"),
         (two_areas, "auto"),
@@ -74,7 +79,7 @@ def test_draws_are_exact(case, sampler):
     ("module", "function", "term", "case", "sampler"),
     [
         (tilt, "_log_importance", "f + ", one_area, "tilt"),
-        (tilt, "_log_importance", " + log_q", one_area, "tilt"),
+        (tilt, "_log_importance", "log_det_q - ", one_area, "tilt"),
         (tilt, "_log_importance", " - log_det ", one_area, "tilt"),
         (
             tilt,
@@ -83,7 +88,7 @@ def test_draws_are_exact(case, sampler):
             interval,
             "tilt",
         ),
-        (hit_and_run, "_log_ratio", "(alpha - 1) * jnp.log(new / old) + ", one_area, "hit_and_run"),
+        (hit_and_run, "_log_ratio", "(alpha - 1) * jnp.log(new / old) + ", peaked, "hit_and_run"),
         (coupling, "couple", " - mass * log_totals", two_areas, "tilt"),
     ],
 )
@@ -92,7 +97,7 @@ def test_the_checks_fail_without_a_term_of_the_ratio(
 ):
     source, scope = inspect.getsource(getattr(module, function)), dict(vars(module))
     assert source.count(term) == 1
-    exec(source.replace(term, " "), scope)
+    exec(source.replace(term, "-" if term.endswith("- ") else " "), scope)
     for user in (module, chain):
         monkeypatch.setattr(user, function, scope[function], raising=False)
     assert case(sampler) > ERRORS

@@ -83,7 +83,8 @@ def read_areas(table: Table, area: object, size: object = None) -> Areas:
             )
         if len(levels) > 2 and label_key(levels[-1]) in ("total", "grand total", "sum"):
             raise InputError(
-                f"{table.name} ends with a row for {levels[-1]!r}, which would count as an area. Remove it."
+                f"{table.name} ends with a row for {levels[-1]!r}, which would count as an area. "
+                "Remove it."
             )
         labels = pd.Index(levels, tupleize_cols=False)
     areas = Areas(table, labels)

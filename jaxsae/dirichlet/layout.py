@@ -19,6 +19,7 @@ from .prior import least_mass, scaled_mass
 from .segments import Segments
 
 _COMPILE_SITES = 1e8  # site updates that take about as long as one compilation
+_HASTY_SITES = 7e6  # fewer than this take a fraction of a second, however they are compiled
 
 
 def rounded_up(size: float) -> int:
@@ -189,6 +190,7 @@ class Layout:
         sampler = "direct" if fixed else "tilt" if self.sampler == "auto" else self.sampler
         draws = self.settings.num_chains * self.settings.num_samples
         work = len(members) * draws * self._unit_sites(local) * (1 + 2 * self.varying)
+        work *= 20 if sampler.startswith("hit_and_run") else 1
         return model.Plan(
             *self.counts,
             keep=keep,
@@ -199,7 +201,7 @@ class Layout:
             whole=0 if sites.merged else whole,
             whole_units=whole if sites.merged else 0,
             mean_weights=self.mean_weights,
-            hasty=work < _COMPILE_SITES / 5,
+            hasty=work < _HASTY_SITES,
             statistic=self.statistic,
         )
 

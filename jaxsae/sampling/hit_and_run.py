@@ -52,62 +52,68 @@ def dense_step(key: Array, law: Law, weights: Array, plan: Plan) -> Array:
     return jnp.where(accepted & has_room & (moved.min() >= 0), moved, weights)
 
 
-def _null_direction(noise: Array, rows: Array, live: Array) -> Array:
-    """Project noise off the rows. The result is 0 if they leave no room."""
+def _null_directions(noise: Array, rows: Array) -> Array:
+    """Project each block's noise off its rows, by Gram-Schmidt. It is 0 if they leave no room.
+
+    Arrays are (site in block, block), so that every step is one long vector operation.
+    """
     eps = jnp.finfo(rows.dtype).eps
 
-    def apply(matrix: Array, vector: Array) -> Array:
-        return (matrix * vector).sum(axis=1)
+    def orthogonal(vector: Array, basis: Array) -> Array:
+        for _ in range(2):  # the second pass removes the rounding error of the first
+            vector -= jnp.sum(jnp.sum(basis * vector, axis=1, keepdims=True) * basis, axis=0)
+        return vector
 
-    def remove(projector: Array, row: Array) -> tuple[Array, None]:
-        part = apply(projector, apply(projector, row))
-        length = jnp.sum(part**2)
-        independent = length > (100 * eps) ** 2 * jnp.sum(row**2)
-        return projector - jnp.where(independent, jnp.outer(part, part) / length, 0), None
+    def extend(index: Array, basis: Array) -> Array:
+        part = orthogonal(rows[index], basis)
+        length = jnp.sum(part**2, axis=0)
+        independent = length > (100 * eps) ** 2 * jnp.sum(rows[index] ** 2, axis=0)
+        return basis.at[index].set(jnp.where(independent, part * lax.rsqrt(length), 0))
 
-    projector, _ = lax.scan(remove, jnp.diag(live.astype(rows.dtype)), rows)
-    direction = apply(projector, apply(projector, noise))
-    size = jnp.abs(direction).max()
-    clean = jnp.all(jnp.abs(apply(rows, direction)) <= 100 * eps * size * jnp.abs(rows).sum(axis=1))
-    return jnp.where(clean & (size > 1e-4) & (jnp.abs(direction) > 100 * eps * size), direction, 0)
+    direction = orthogonal(noise, lax.fori_loop(0, len(rows), extend, jnp.zeros_like(rows)))
+    size = jnp.abs(direction).max(axis=0)
+    return jnp.where((size > 1e-4) & (jnp.abs(direction) > 100 * eps * size), direction, 0)
 
 
-def _move_block(key: Array, weights: Array, alpha: Array, lean: Array, rows: Array) -> Array:
-    """Move a few sites along their own null vector.
+def _move_blocks(key: Array, weights: Array, alpha: Array, lean: Array, rows: Array) -> Array:
+    """Move each block of a few sites along its own null vector.
 
     The position on the chord has a beta law with the shapes of the two sites that reach zero at
     its ends, which cancels the density's poles.
     """
     key, gamma_key = random.split(key, 2)
+    live, slots = alpha > 0, jnp.arange(len(weights))[:, None]
     noise = random.normal(random.words(key, 0, weights.shape)[0]).astype(weights.dtype)
-    direction = _null_direction(noise, rows, alpha > 0)
+    direction = _null_directions(noise * live, rows * live)
     back = jnp.where(direction > 0, -weights / direction, -jnp.inf)
     forward = jnp.where(direction < 0, -weights / direction, jnp.inf)
-    slots = jnp.arange(len(weights))
-    first, last = slots == back.argmax(), slots == forward.argmin()
-    start = jnp.where(first, 0, jnp.maximum(weights + back.max() * direction, 0))
-    end = jnp.where(last, 0, jnp.maximum(weights + forward.min() * direction, 0))
-    shapes = jnp.stack([jnp.sum(alpha * first), jnp.sum(alpha * last)])
-    mix = jax.nn.softmax(random.log_gamma(gamma_key, shapes))
-    moved = jnp.maximum(mix[0] * end + mix[1] * start, jnp.finfo(weights.dtype).tiny * (alpha > 0))
-    log_ratio = _log_ratio(jnp.where(first | last, 1, alpha), lean, weights, moved).sum()
-    accepted = jnp.log(random.uniform(random.words(key, 1, ())[0])) < log_ratio
-    return jnp.where(accepted & jnp.isfinite(forward.min() - back.max()), moved, weights)
+    first, last = slots == back.argmax(axis=0), slots == forward.argmin(axis=0)
+    back, forward = back.max(axis=0), forward.min(axis=0)
+    start = jnp.where(first, 0, jnp.maximum(weights + back * direction, 0))
+    end = jnp.where(last, 0, jnp.maximum(weights + forward * direction, 0))
+    shapes = jnp.stack([jnp.sum(alpha * first, axis=0), jnp.sum(alpha * last, axis=0)])
+    mix = jax.nn.softmax(random.log_gamma(gamma_key, shapes), axis=0)
+    moved = jnp.maximum(mix[0] * end + mix[1] * start, jnp.finfo(weights.dtype).tiny * live)
+    log_ratio = _log_ratio(jnp.where(first | last, 1, alpha), lean, weights, moved).sum(axis=0)
+    accepted = jnp.log(random.uniform(random.words(key, 1, log_ratio.shape)[0])) < log_ratio
+    return jnp.where(accepted & jnp.isfinite(forward - back), moved, weights)
 
 
 def block_sweep(key: Array, law: Law, weights: Array, plan: Plan) -> Array:
     """Cut the sites into random blocks, each just big enough to move, and move them all."""
-    size = plan.tilted + 2
-    blocks = len(weights) // size
-    keys = random.split(key, blocks + 1)
-    ranks = jnp.where(law.alpha > 0, random.uniform(random.words(keys[0], 0, weights.shape)[0]), 2)
-    members = jnp.argsort(ranks)[: blocks * size].reshape(blocks, size)
+    size, count = plan.tilted + 2, len(weights)
+    key, move_key = random.split(key, 2)
+    # Sorting random numbers that end in their site's number is faster than an argsort.
+    bits, sites = (count - 1).bit_length(), jnp.arange(count, dtype=jnp.uint32)
+    ranks = jnp.where(law.alpha > 0, random.words(key, 0, (count,))[0] >> 1, jnp.uint32(2**31))
+    order = (jnp.sort((ranks >> bits << bits) | sites) & (2**bits - 1)).astype(jnp.int32)
+    members = order[: count // size * size].reshape(-1, size).T
     # Half of the sweeps hold the binding inequalities still, so a narrow one cannot stall them all.
-    hold = _equalities(law, plan) | (random.words(keys[0], 1, ())[0] % 2 == 0)
+    hold = _equalities(law, plan) | (random.words(key, 1, ())[0] % 2 == 0)
     rows = jnp.vstack([jnp.ones_like(weights), law.area.rows[: plan.tilted] * hold[:, None]])
     lean = combine(law.pull, law.area.rows[plan.own :])
-    parts = weights[members], law.alpha[members], lean[members], rows[:, members].swapaxes(0, 1)
-    moved = weights.at[members].set(jax.vmap(_move_block)(keys[1:], *parts), unique_indices=True)
+    parts = weights[members], law.alpha[members], lean[members], rows[:, members]
+    moved = weights.at[members].set(_move_blocks(move_key, *parts), unique_indices=True)
 
     rows, low, high = _enforced(law, plan)
     means = dot(rows, moved)

@@ -129,7 +129,12 @@ class _Run:
             sites = self.chain.own.weights.shape[-1]
             guess = 4 * sites if self.plan.sampler == "hit_and_run_dense" else 4
             self.thin, self.inner = self._walk_effort(self.settings.thin or min(guess, self.limit))
-            self.call(0, 50)
+            # One pilot shows whether the guess is enough, which is cheaper than sampling twice.
+            pilot = self.call(0, 50).statistics.swapaxes(0, 1)
+            held = pilot[0, ..., 0].size / self._walk_ess(pilot, np.ones(len(pilot))).min()
+            if held > 5 and not self.settings.thin:
+                steps = math.ceil(self.thin * self.inner * held / 3)
+                self.thin, self.inner = self._walk_effort(min(steps, self.limit))
             return
         for attempt in range(6):
             before = self.thin
