@@ -196,6 +196,6 @@ def variance_table(replicates):
 if __name__ == "__main__":
     count, chosen = int(sys.argv[1]) if len(sys.argv) > 1 else 64, sys.argv[2:]
     markdown(means_table([name for name in CASES if not chosen or name in chosen], count))
-    if not chosen:
-        markdown(indicator_table(count))
-        markdown(variance_table(count))
+    for name, table in (("indicators", indicator_table), ("variance", variance_table)):
+        if not chosen or name in chosen:
+            markdown(table(count))
