@@ -230,10 +230,9 @@ def check(context: click.Context, **flags: Any) -> None:
                 f"The nearest targets would be used in {areas.named(layout.geometry.approximate)}."
             )
     elif method.startswith("hb"):
-        from ..hb.runner import checking_only
+        from ..hb.interception import first_call
 
-        with checking_only():
-            estimator(**arguments)
+        first_call(lambda: estimator(**arguments))
         notes = []
     else:
         notes = estimator(**arguments).notes  # these fit in a moment, with no sampling

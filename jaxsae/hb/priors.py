@@ -104,12 +104,16 @@ def free(name: str, shape: tuple[int, ...] = ()) -> Array:
     return jnp.asarray(numpyro.sample(name, dist.Normal().expand(shape).to_event().mask(False)))
 
 
-def variance(name: str, prior: VariancePrior | None, typical: ArrayLike) -> Array:
-    """Sample a variance in logs, about a typical value.
+def variance(
+    name: str, prior: VariancePrior | None, typical: ArrayLike, information: ArrayLike = 0
+) -> Array:
+    """Sample a variance in logs, about a typical value. No prior means flat in the log.
 
-    No prior means one that is flat in the log.
+    ``information`` is roughly the precision of the log sd. Scaling by it spares a large problem a
+    warm-up of tiny steps.
     """
-    value = numpyro.deterministic(name, typical * jnp.exp(2 * free(f"{name}_raw")))
+    spread = 2 / jnp.sqrt(1 + information / 4)
+    value = numpyro.deterministic(name, typical * jnp.exp(spread * free(f"{name}_raw")))
     if prior is not None:
         numpyro.factor(f"{name}_prior", prior.log_density(jnp.asarray(value)) + jnp.log(value))
     return jnp.asarray(value)

@@ -6,8 +6,7 @@ traced, so data sets of one shape share a compiled program.
 """
 
 import inspect
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache, partial
@@ -33,7 +32,6 @@ from ..errors import InputError, require_choice, suggestion
 from ..progress import progress_bar
 
 _STEPS_PER_CALL = 50
-_checking = ContextVar("checking", default=False)
 
 
 @dataclass(frozen=True)
@@ -69,9 +67,19 @@ class Model(NamedTuple):
         self.function(data, *self.options, predict=predict)
 
 
+class Call(NamedTuple):
+    model: Model
+    data: Any
+    options: Options
+
+
 class Run(NamedTuple):
     sites: dict[str, Floats]  # (chain, draw, ...)
     divergences: int
+
+
+# Whoever sets this answers for the runner: see ``interception``.
+stand_in: ContextVar[Callable[[Call], Run] | None] = ContextVar("stand_in", default=None)
 
 
 @cache
@@ -97,16 +105,20 @@ def _first_state(model: Model, warmup: int, key: Array, data: Any) -> tuple[Any,
     flat, unravel = jax.flatten_util.ravel_pytree(_latent_zeros(model, data))
     key, place_key = jax.random.split(key)
     position = unravel(jax.random.uniform(place_key, flat.shape, minval=-1, maxval=1))
+    # Small steps avoid divergences. With many areas the posterior is near normal, and needs none.
+    target = 0.95 if flat.size < 500 else 0.8
     state = start(
-        position, warmup, step_size=0.3, target_accept_prob=0.95, model_args=(data,), rng_key=key
+        position, warmup, step_size=0.3, target_accept_prob=target, model_args=(data,), rng_key=key
     )
     return state, step
 
 
-def _advance(model: Model, warmup: int, keys: Array, states: Any, data: Any) -> tuple[Any, Any]:
+def _advance(
+    model: Model, warmup: int, data_axis: int | None, keys: Array, states: Any, data: Any
+) -> tuple[Any, Any]:
     """Take some steps in every chain. A state that has taken none is replaced by a first one."""
 
-    def one_chain(key: Array, state: Any) -> tuple:
+    def one_chain(key: Array, state: Any, data: Any) -> tuple:
         first, step = _first_state(model, warmup, key, data)
         state = jax.tree.map(partial(jnp.where, state.i == 0), first, state)
 
@@ -116,7 +128,7 @@ def _advance(model: Model, warmup: int, keys: Array, states: Any, data: Any) -> 
 
         return lax.scan(scanned, state, length=_STEPS_PER_CALL)
 
-    return jax.vmap(one_chain)(keys, states)
+    return jax.vmap(one_chain, (0, 0, data_axis))(keys, states, data)
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -125,27 +137,41 @@ def _blank_states(model: Model, warmup: int, keys: Array, data: Any) -> Any:
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
 
-def _nuts(model: Model, data: Any, key: Array, options: Options) -> tuple[dict[str, Floats], int]:
-    keys, warmup = jax.random.split(key, options.num_chains), options.num_warmup
+def _keys(options: Options) -> Array:
+    """Return the keys for fitting and for predicting."""
+    return jnp.asarray(np.random.SeedSequence(options.seed).generate_state(4).reshape(2, 2))
+
+
+def _nuts(calls: Sequence[Call]) -> list[tuple[dict[str, Floats], int]]:
+    """Return each call's positions and count of divergences. All their chains run side by side."""
+    model, data, options = calls[0]
+    chains, warmup, alone = options.num_chains, options.num_warmup, len(calls) == 1
+    keys = np.concatenate([jax.random.split(_keys(call.options)[0], chains) for call in calls])
     states, parts = _blank_states(model, warmup, keys, data), []
-    calls = -(-(warmup + options.num_samples) // _STEPS_PER_CALL)
-    with progress_bar("Sampling", calls, options.progress) as advance:
-        for _ in range(calls):
-            states, output = _compiled(_advance, 2, _is_small(data))(
-                model, warmup, keys, states, data
-            )
+    program = _compiled(_advance, 3, alone and _is_small(data))
+    if not alone:
+        sets = [call.data for call in calls for _ in range(chains)]
+        data = jax.tree.map(lambda *leaves: np.stack(leaves), *sets)
+    data, count = jax.device_put(data), -(-(warmup + options.num_samples) // _STEPS_PER_CALL)
+    with progress_bar("Sampling", count, alone and options.progress) as advance:
+        for _ in range(count):
+            states, output = program(model, warmup, None if alone else 0, keys, states, data)
             states = jax.device_get(states)  # also drops weak types, which would compile again
             parts.append(jax.device_get(output))
             advance(1)
     kept = slice(warmup, warmup + options.num_samples)
     positions, diverging = jax.tree.map(
-        lambda *leaves: np.concatenate(leaves, axis=1)[:, kept], *parts
+        lambda *leaves: np.split(np.concatenate(leaves, axis=1)[:, kept], len(calls)), *parts
     )
-    return positions, int(diverging.sum())
+    return [
+        ({name: draws[index] for name, draws in positions.items()}, int(diverging[index].sum()))
+        for index in range(len(calls))
+    ]
 
 
-def _svi(model: Model, data: Any, key: Array, options: Options) -> dict[str, Floats]:
-    steps, (fit_key, draw_key) = 2000, jax.random.split(key)
+def _svi(model: Model, data: Any, options: Options) -> dict[str, Floats]:
+    data, steps = jax.device_put(data), 2000
+    fit_key, draw_key = jax.random.split(_keys(options)[0])
     guide = AutoNormal(model, init_loc_fn=init_to_feasible, init_scale=0.3)
     optimiser = optax.apply_if_finite(optax.adam(optax.cosine_decay_schedule(0.05, steps)), steps)
     fitted = SVI(model, guide, optimiser, Trace_ELBO(num_particles=4)).run(
@@ -177,38 +203,25 @@ def _predict(model: Model, key: Array, positions: dict[str, Array], data: Any) -
     return lax.map(one_draw, (jax.random.split(key, count), positions))
 
 
-class _Checked(Exception):
-    """An estimator reached the runner, so its input was usable."""
+def _finish(call: Call, positions: dict[str, Floats], divergences: int) -> Run:
+    model, data, options = call
+    flat = {name: draws.reshape(-1, *draws.shape[2:]) for name, draws in positions.items()}
+    sites = _compiled(_predict, 1, _is_small(data))(model, _keys(options)[1], flat, data)
+    shape = options.num_chains, options.num_samples
+    return Run(
+        {name: np.reshape(jax.device_get(v), shape + v.shape[1:]) for name, v in sites.items()},
+        divergences,
+    )
 
 
-@contextmanager
-def checking_only() -> Iterator[None]:
-    """Stop an estimator once it has checked its input."""
-    token = _checking.set(True)
-    try:
-        with suppress(_Checked):
-            yield
-    finally:
-        _checking.reset(token)
+def run_alike(calls: Sequence[Call]) -> list[Run]:
+    """Run calls that differ only in their seeds and in the values of their data."""
+    with jax.enable_x64(True):
+        nuts = calls[0].options.inference == "nuts"
+        fits = _nuts(calls) if nuts else [(_svi(*call), 0) for call in calls]
+        return [_finish(call, *fit) for call, fit in zip(calls, fits, strict=True)]
 
 
 def run(function: Callable[..., None], data: Any, static: tuple, options: Options) -> Run:
-    if _checking.get():
-        raise _Checked
-    model, shape = Model(function, static), (options.num_chains, options.num_samples)
-    with jax.enable_x64(True):
-        data = jax.device_put(data)
-        state = jnp.asarray(np.random.SeedSequence(options.seed).generate_state(4))
-        fit_key, predict_key = state[:2], state[2:]
-        if options.inference == "nuts":
-            positions, divergences = _nuts(model, data, fit_key, options)
-        else:
-            positions, divergences = _svi(model, data, fit_key, options), 0
-        flat = {name: draws.reshape(-1, *draws.shape[2:]) for name, draws in positions.items()}
-        sites = jax.device_get(
-            _compiled(_predict, 1, _is_small(data))(model, predict_key, flat, data)
-        )
-    return Run(
-        {name: draws.reshape(*shape, *draws.shape[1:]) for name, draws in sites.items()},
-        divergences,
-    )
+    call, answer = Call(Model(function, static), data, options), stand_in.get()
+    return run_alike([call])[0] if answer is None else answer(call)

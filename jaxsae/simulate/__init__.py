@@ -2,13 +2,14 @@
 
 from .catalogue import STUDIES, named_study
 from .designs import Feasible, ProportionalToSize, SimpleRandom, Stratified
-from .estimators import GCDP
+from .estimators import GCDP, Batched
 from .runner import study
 from .scoring import Study
 
 __all__ = [
     "GCDP",
     "STUDIES",
+    "Batched",
     "Feasible",
     "ProportionalToSize",
     "SimpleRandom",

@@ -3,6 +3,8 @@
 import inspect
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -28,6 +30,11 @@ def _attempt(work: Callable[..., Any], *arguments: Any) -> Any:
         return work(*arguments)
     except Exception as error:
         return error
+
+
+def _call(function: Callable[..., Any], replicate: Replicate) -> Any:
+    seed = {"seed": replicate.seed} if "seed" in inspect.signature(function).parameters else {}
+    return function(replicate.sample.copy(), replicate.areas.copy(), **seed)
 
 
 class GCDP:
@@ -63,6 +70,22 @@ class GCDP:
         ]
 
 
+@dataclass(frozen=True)
+class Batched:
+    """A function ``f(sample, areas, seed)`` that calls an estimator of ``jaxsae.hb``.
+
+    The chains of many replicates then run together under ``vmap``. The function is called twice
+    for each, first only as far as the sampler, so it should have no side effects.
+    """
+
+    function: Callable[..., Any]
+
+    def fit_all(self, replicates: Sequence[Replicate]) -> list[Any]:
+        from ..hb.interception import sampled_together  # loads NumPyro
+
+        return sampled_together([partial(_attempt, _call, self.function, r) for r in replicates])
+
+
 def _tables(name: str, output: Any, level: float, also: Sequence[str]) -> dict[str, pd.DataFrame]:
     if isinstance(output, Mapping):
         return {
@@ -87,19 +110,11 @@ def _tables(name: str, output: Any, level: float, also: Sequence[str]) -> dict[s
 
 def _run(name: str, estimator: Any, replicates: Sequence[Replicate], level: float) -> list[Any]:
     """Return, for each replicate, tables by method or else the exception that was raised."""
-    if isinstance(estimator, GCDP):
-        outputs, also = estimator.fit_all(replicates), estimator.also
+    also = estimator.also if isinstance(estimator, GCDP) else ()
+    if isinstance(estimator, GCDP | Batched):
+        outputs = estimator.fit_all(replicates)
     else:
-        seeded, also = "seed" in inspect.signature(estimator).parameters, ()
-
-        def fit(replicate: Replicate) -> Any:
-            return estimator(
-                replicate.sample.copy(),
-                replicate.areas.copy(),
-                **({"seed": replicate.seed} if seeded else {}),
-            )
-
-        outputs = [_attempt(fit, replicate) for replicate in replicates]
+        outputs = [_attempt(_call, estimator, replicate) for replicate in replicates]
     return [
         out if isinstance(out, Exception) else _attempt(_tables, name, out, level, also)
         for out in outputs

@@ -9,6 +9,7 @@ import pandas as pd
 from .. import hb
 from ..classical.design_based import direct
 from .designs import Population, ProportionalToSize
+from .estimators import Batched
 from .runner import Scenario, sampled
 
 _VAGUE = hb.InverseGamma(0.001, 0.001)
@@ -18,11 +19,15 @@ _SHORT: dict[str, Any] = {"num_chains": 2, "num_warmup": 150, "num_samples": 400
 def you_rao() -> list[Scenario]:
     methods = {
         "direct": lambda sample, _: direct(sample, "y", "area", "weight"),
-        "pseudo": lambda sample, _, seed: hb.pseudo(
-            sample, "y", "area", "weight", _VAGUE, seed=seed, **_SHORT
+        "pseudo": Batched(
+            lambda sample, _, seed: hb.pseudo(
+                sample, "y", "area", "weight", _VAGUE, seed=seed, **_SHORT
+            )
         ),
-        "model": lambda sample, _, seed: hb.nested_error(
-            "y ~ 1", sample, "area", prior=_VAGUE, seed=seed, **_SHORT
+        "model": Batched(
+            lambda sample, _, seed: hb.nested_error(
+                "y ~ 1", sample, "area", prior=_VAGUE, seed=seed, **_SHORT
+            )
         ),
     }
     generator, area, scenarios = np.random.default_rng(0), np.repeat(np.arange(1, 31), 200), []
@@ -71,7 +76,9 @@ def liu_lahiri_kalton() -> list[Scenario]:
         )
 
     return [
-        Scenario("main", draw, {f"model-{model}": partial(fit, model) for model in (1, 2, 3, 4)})
+        Scenario(
+            "main", draw, {f"model-{model}": Batched(partial(fit, model)) for model in (1, 2, 3, 4)}
+        )
     ]
 
 
@@ -110,7 +117,7 @@ def nandram_sayit() -> list[Scenario]:
         "informative": hb.Beta(100 * theta, 100 * (1 - theta)),
         "uniform": hb.Uniform(),
     }
-    methods = {name: partial(fit, prior) for name, prior in overall.items()}
+    methods = {name: Batched(partial(fit, prior)) for name, prior in overall.items()}
     scenarios = [
         Scenario(f"{count} areas", partial(draw, count, (25, 150)), methods)
         for count in (12, 24, 36)

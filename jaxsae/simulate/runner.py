@@ -16,7 +16,7 @@ from ..errors import InputError, SamplingWarning, warn
 from ..progress import progress_bar
 from .checkpoint import Checkpoint
 from .designs import Design, Population
-from .estimators import GCDP, Replicate, run_estimators
+from .estimators import GCDP, Batched, Replicate, run_estimators
 from .scoring import Study
 
 _BATCH = 32
@@ -188,16 +188,19 @@ def study(
             returns a new one for each replicate.
         design: Such as ``SimpleRandom(5)``.
         estimators: By name: a ``GCDP``, or a function ``f(sample, areas)``, with ``seed`` if it
-            takes one. ``areas`` holds each area's size ``N`` and its mean of every numeric column
-            but y. A function returns a result, a Series by area, or a table with ``area``,
-            ``estimate`` and perhaps ``lower``, ``upper``, ``sd`` and its own ``truth``.
+            takes one, perhaps wrapped in ``Batched``. ``areas`` holds each area's size ``N`` and
+            its mean of every numeric column but y. A function returns a result, a Series by area,
+            or a table with ``area``, ``estimate`` and perhaps ``lower``, ``upper``, ``sd`` and its
+            own ``truth``.
         y, area: Columns of the population.
         replicates, seed, level: How many samples, their seed, and the intervals' level.
         checkpoint: A file that keeps finished replicates, so that a second run resumes.
         progress: Show a progress bar. By default, only on a terminal.
     """
     named = isinstance(estimators, Mapping) and estimators
-    if not named or not all(callable(e) or isinstance(e, GCDP) for e in estimators.values()):
+    if not named or not all(
+        callable(e) or isinstance(e, GCDP | Batched) for e in estimators.values()
+    ):
         raise InputError(
             "estimators must map names to functions f(sample, areas), or to GCDP(...)."
         )

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 from jax import Array, lax
-from jax.scipy.special import gammaln
 
 from ...sampling.newton import solve
 from ..priors import free
+from .special import log_beta
 
 
 class CountData(NamedTuple):
@@ -25,10 +25,6 @@ class CountData(NamedTuple):
 
 def _log_shares(log_odds: Array) -> Array:
     return jax.nn.log_softmax(jnp.concatenate([log_odds, 0 * log_odds[..., :1]], axis=-1))
-
-
-def _log_beta(shapes: Array) -> Array:
-    return gammaln(shapes).sum(axis=-1) - gammaln(shapes.sum(axis=-1))
 
 
 def _log_odds_moments(shapes: Array) -> tuple[Array, Array]:
@@ -51,7 +47,7 @@ def dirichlet_multinomial(data: CountData, overall: str = "free", predict: bool 
     if overall == "free":
         log_mu = _log_shares(centre + mu_sd * raw)
         shapes = counts + jnp.exp(log_mu) * tau
-        evidence = _log_beta(shapes).sum() - len(n) * _log_beta(jnp.exp(log_mu) * tau)
+        evidence = log_beta(shapes).sum() - len(n) * log_beta(jnp.exp(log_mu) * tau)
         numpyro.factor("counts", evidence + log_mu.sum() + jnp.log(mu_sd).sum())
         numpyro.deterministic("mu", jnp.exp(log_mu))
         if predict:
@@ -98,7 +94,7 @@ def dirichlet_multinomial(data: CountData, overall: str = "free", predict: bool 
     log_mu, log_pi = unpack(z + direction * (slide - unused))
     prior_shapes = jnp.exp(log_mu) * tau
     density = (
-        jnp.sum((counts + prior_shapes) * log_pi) - len(n) * _log_beta(prior_shapes) + log_mu.sum()
+        jnp.sum((counts + prior_shapes) * log_pi) - len(n) * log_beta(prior_shapes) + log_mu.sum()
     )
     density += jnp.log(mu_sd).sum() + jnp.log(pi_sd).sum() - newton(slide)[1] - unused @ unused / 2
     numpyro.factor("counts", jnp.where(jnp.abs(miss(slide)[0]).max() < 1e-10, density, -jnp.inf))

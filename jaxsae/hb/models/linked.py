@@ -12,6 +12,7 @@ from jax import Array
 
 from ..priors import HalfNormal, VariancePrior
 from .normal_effects import Normals, standardised_effects
+from .special import log_gamma
 
 INVERSE_LINKS = {
     "log": jnp.exp,
@@ -54,15 +55,14 @@ def linked(
     safe: Array = jnp.where(ordinary, eta, -1)
     mean, y = data.scale * INVERSE_LINKS[link](safe), jnp.where(ordinary, data.y, 0.5)
     spread = jnp.where(ordinary, data.spread, 0.5)
-    law: dist.Distribution
     if sampling == "beta":
-        law = dist.Beta(
-            mean * (1 / spread - 1), jax.nn.sigmoid(-safe) * (1 / spread - 1), validate_args=False
-        )
+        a, b = mean * (1 / spread - 1), jax.nn.sigmoid(-safe) * (1 / spread - 1)
+        density = (a - 1) * jnp.log(y) + (b - 1) * jnp.log1p(-y)
+        density += log_gamma(1 / spread - 1) - log_gamma(a) - log_gamma(b)
+        numpyro.factor("y", jnp.where(ordinary, density, 0).sum())
     else:
-        law = dist.Normal(
-            mean, jnp.sqrt(sampling_variance(sampling, mean, spread)), validate_args=False
-        )
-    numpyro.sample("y", law.mask(ordinary).to_event(), obs=y)
+        sd = jnp.sqrt(sampling_variance(sampling, mean, spread))
+        law = dist.Normal(mean, sd, validate_args=False)
+        numpyro.sample("y", law.mask(ordinary).to_event(), obs=y)
     all_alike = jax.nn.log_sigmoid(jnp.where(data.y > 0, eta, -eta)) / data.spread
     numpyro.factor("edge", jnp.where(data.edge, all_alike, 0).sum())

@@ -58,7 +58,8 @@ def standardised_effects(near: Normals, typical: Any, prior: VariancePrior) -> t
     """Sample sigma2_v, beta and the effects from their priors, in coordinates that ``near``
     suggests.
     """
-    sigma2 = variance("sigma2_v", prior, typical)
+    shrinkage = typical * near.precision / (1 + typical * near.precision)
+    sigma2 = variance("sigma2_v", prior, typical, 2 * shrinkage @ shrinkage)
     centre, factor, _ = near.regression(sigma2)
     beta = centre + solve_triangular(factor.T, free("beta_raw", centre.shape))
     mean, sd = near.effects(sigma2, beta)
