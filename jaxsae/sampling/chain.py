@@ -10,7 +10,7 @@ from jax import Array, lax
 from . import random, tilt
 from .coupling import LAW_AXES, Coupled, couple
 from .hit_and_run import block_sweep, dense_step
-from .law import Law, law_of, spread_over_units, with_fitted_rates
+from .law import Law, law_of, narrow_base, spread_over_units, with_fitted_rates
 from .model import Area, Effort, Plan, Pool, Segment, State
 from .newton import choose
 
@@ -205,9 +205,9 @@ def _run_chain(
 ) -> tuple[Chain, Output]:
     areas = len(area.unsampled)
 
-    def one_round(chain: Chain, inputs: tuple[Array, Segment]) -> tuple[Chain, Output]:
+    def one_round(chain: Chain, inputs: tuple[Array, Segment, Any]) -> tuple[Chain, Output]:
         move_key, unit_key = random.split(inputs[0], 2)
-        laws = jax.vmap(law_of, (0, None, None), LAW_AXES)(area, pool, inputs[1])
+        laws = jax.vmap(law_of, (0, None, None, 0), LAW_AXES)(area, pool, *inputs[1:])
         shift = None
         if chain.joint is not None:
             chain, kept, moved, gave_up, shift = _joint_round(move_key, laws, chain, effort, plan)
@@ -225,7 +225,7 @@ def _run_chain(
     def join(leaf: Array) -> Array:
         return leaf.swapaxes(0, 1).reshape(areas, -1, *leaf.shape[3:])
 
-    chain, rounds = lax.scan(one_round, chain, (keys, segments))
+    chain, rounds = lax.scan(one_round, chain, (keys, *narrow_base(area, segments)))
     return chain, Output(
         join(rounds.statistics),
         join(rounds.moved),

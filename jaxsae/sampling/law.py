@@ -44,7 +44,7 @@ class Law(NamedTuple):
 def _prior_part(sites: Sites, base: Array | None, mass: Array | None) -> Array:
     if base is None:
         return sites.prior
-    part = sites.prior * (base if sites.candidates is None else base[sites.candidates])
+    part = sites.prior * base
     return part * (mass / part.sum())
 
 
@@ -59,11 +59,22 @@ def _resample(candidates: Array, weights: Array) -> Array:
     return candidates[jnp.cumsum(jnp.zeros(count, jnp.int32).at[ends].add(1, mode="drop"))]
 
 
-def law_of(area: Area, pool: Pool, segment: Segment) -> Law:
+def narrow_base(area: Area, segments: Segment) -> tuple[Segment, Leaf]:
+    """Take the base out of a sparse block's segments, and return it at each area's candidates.
+
+    A scan would copy the whole base, at a cost to every area that grows with the pool.
+    """
+    candidates = (area.units or area.sites).candidates
+    if candidates is None:
+        return segments, None
+    return segments._replace(base=None), segments.base[:, candidates]
+
+
+def law_of(area: Area, pool: Pool, segment: Segment, candidate_base: Leaf = None) -> Law:
     mass, alpha, reservoir = _mass(area, segment), area.sites.local, None
     units = area.units or area.sites
     if units.index is not None:
-        reservoir = _resample(units.candidates, _prior_part(units, segment.base, mass))
+        reservoir = _resample(units.candidates, _prior_part(units, candidate_base, mass))
     if area.sites.index is None:
         base = segment.base if area.units is None else segment.cell_base
         alpha += _prior_part(area.sites, base, mass)

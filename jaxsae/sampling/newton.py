@@ -26,8 +26,23 @@ def combine(coefficients: Array, rows: Array) -> Array:
     return total
 
 
+def _solve_in_scalars(matrix: Array, right: Array) -> tuple[Array, Array]:
+    """Eliminate entry by entry, so that under ``vmap`` every step is one long vector operation."""
+    size, eps = len(matrix), jnp.finfo(matrix.dtype).eps
+    table = [dict(enumerate([*row, last])) for row, last in zip(matrix, right, strict=True)]
+    log_det = jnp.zeros((), matrix.dtype)
+    for i, floor in enumerate([4 * eps * table[i][i] + eps**2 for i in range(size)]):
+        pivot = jnp.maximum(table[i][i], floor)
+        scaled = {j: table[i][j] / pivot for j in range(i + 1, size + 1)}
+        table = [{j: row[j] - row[i] * scaled[j] for j in scaled} for row in table]
+        table[i], log_det = scaled, log_det + jnp.log(pivot)
+    return jnp.stack([row[size] for row in table]), log_det
+
+
 def solve(matrix: Array, right: Array) -> tuple[Array, Array]:
     """Solve a small positive definite system, and return the log determinant too."""
+    if 0 < len(matrix) <= 3 and right.ndim == 1:
+        return _solve_in_scalars(matrix, right)
     size, info = len(matrix), jnp.finfo(matrix.dtype)
     table = jnp.column_stack([matrix, right])
     floor = 4 * info.eps * jnp.diagonal(matrix) + info.eps**2
