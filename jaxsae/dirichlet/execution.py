@@ -116,8 +116,7 @@ def run_together(layouts: Sequence[Layout], budget: float) -> list[Draws]:
             lambda *leaves: np.stack(leaves), *((b.area, b.pool, b.segments) for b in blocks)
         )
         seed = np.random.SeedSequence([layouts[batch[0][0]].seed, 0, batch[0][1]])
-        # Over a whole study, the learnt prior's draws outlast any compiling.
-        plan = replace(blocks[0].plan, hasty=blocks[0].plan.hasty and not blocks[0].plan.varying)
+        plan = replace(blocks[0].plan, hasty=False)  # a study outlasts any compiling
         return sample_block(
             Block(area, pool, plan, segments, width), settings, seed, lambda _: None
         )

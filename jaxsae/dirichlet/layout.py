@@ -176,7 +176,7 @@ class Layout:
                 self.settings.sites_at_once // self.settings.num_chains // self._chain_sites(local)
             )
             keep = self.segments.length
-            batch = 16 if lanes >= 16 else keep + 3 if lanes >= 2 else 2
+            batch = (8 if keep == 2 else 16) if lanes >= 16 else keep + 3 if lanes >= 2 else 2
 
         # Whole-number shapes have a much faster gamma sampler.
         whole = 0

@@ -28,7 +28,8 @@ class Segments:
 
         With few areas the prior is much of the uncertainty, so it turns over faster.
         """
-        return 5 if len(self.sites.design.low) <= 100 else 10
+        areas = len(self.sites.design.low)
+        return 2 if areas <= 8 else 5 if areas <= 100 else 10
 
     @property
     def shape(self) -> tuple[int, int, int]:

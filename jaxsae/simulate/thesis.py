@@ -49,7 +49,7 @@ def _methods(
             size="N",
             fpc=False,
             constraints=constraints,
-            num_samples=600,
+            num_samples=300,
             mean_weights=False,
         ),
     }
