@@ -1,69 +1,113 @@
-"""Run the published studies, time each, and print our figures beside the printed ones.
+"""Run the published studies, time each, and print our figures, with the printed ones in brackets.
 
-Usage: python benchmarks/studies.py [--replicates R] [NAME...]. By default, the thesis's.
+Usage: python benchmarks/studies.py [--replicates R] [--checkpoints DIRECTORY] [NAME...]
+By default, the thesis's.
 """
 
 import argparse
+import math
+from pathlib import Path
 
+import numpy as np
 import printed
 from common import markdown, timed
 
 from jaxsae import simulate
 
+# Each maps a heading to a column of the summary, and a factor.
+THESIS = {"AEMSE": ("aemse", 1), "Coverage": ("coverage", 1), "Length": ("length", 1)}
+YOU_RAO = {
+    "Relative bias %": ("relative_bias", 100),
+    "CV %": ("cv", 100),
+    "Efficiency": ("efficiency", 1),
+}
+LIU = {
+    "Missed %": ("missed", 100),
+    "Width %": ("length", 100),
+    "Bias %": ("bias", 100),
+    "RMSE %": ("rmse", 100),
+}
+NANDRAM = {
+    "Coverage": ("coverage", 1),
+    "Bias": ("bias", 1),
+    "Absolute error": ("mae", 1),
+    "Posterior sd": ("sd", 1),
+    "RMSE": ("posterior_rmse", 1),
+    "Width": ("length", 1),
+}
 
-def beside(row, measures, figures):
-    """``measures`` maps headings to a summary's column and a factor."""
-    cells = {"Sample": row["scenario"], "Method": row["method"]}
-    for (heading, (column, factor)), figure in zip(
-        measures.items(), figures or [None] * len(measures), strict=True
-    ):
-        error = f" ± {factor * row[column + '_mcse']:.2g}" if column + "_mcse" in row else ""
-        cells[heading] = f"{factor * row[column]:.4g}{error}" + (
-            "" if figure is None else f" ({figure:g})"
-        )
-    return cells
+
+def cell(row, column, figure, factor=1):
+    value, error = factor * row[column], factor * row.get(f"{column}_mcse", np.nan)
+    if error > 0:
+        digits = min(max(-math.floor(math.log10(error / 2)), 0), 4)
+        text = f"{value:.{digits}f} ± {max(error, 1e-4):.{digits}f}"
+    else:
+        text = f"{value:.3g}"
+    return text if figure is None else f"{text} ({figure:g})"
 
 
-def compared(name, study):
+def extended_summary(study):
     keys, summary = ["scenario", "method"], study.summary()
-    means = (
-        study.table.assign(rmse=study.table.mse**0.5).groupby(keys)[["bias", "rmse", "sd"]].mean()
-    )
+    table = study.table.assign(rmse=study.table.mse**0.5)
     direct = summary[summary.method == "direct"].set_index("scenario").aemse
-    summary = summary.join(means, keys).assign(
+    return summary.join(table.groupby(keys).rmse.mean(), keys).assign(
         efficiency=summary.scenario.map(direct) / summary.aemse,
         missed=1 - summary.coverage,
         missed_mcse=summary.coverage_mcse,
     )
+
+
+def averages(name, study):
+    summary = extended_summary(study)
+    scenarios = list(summary.scenario.unique())
     for row in summary.to_dict("records"):
         scenario, method = row["scenario"], row["method"]
         if name.startswith("thesis"):
-            measures = {"AEMSE": ("aemse", 1), "Coverage": ("coverage", 1), "Length": ("length", 1)}
-            figures = printed.THESIS[name, scenario].get(method)
+            measures, figures = THESIS, printed.THESIS[name, scenario].get(method)
         elif name == "you-rao":
-            measures = {
-                "Relative bias %": ("relative_bias", 100),
-                "CV %": ("cv", 100),
-                "Efficiency": ("efficiency", 1),
-            }
-            figures = printed.YOU_RAO.get(method, [None] * 9)[list(direct.index).index(scenario)]
+            measures = YOU_RAO
+            figures = printed.YOU_RAO.get(method, [None] * 9)[scenarios.index(scenario)]
         elif name == "liu-lahiri-kalton":
-            measures = {
-                "Missed %": ("missed", 100),
-                "Width %": ("length", 100),
-                "Bias %": ("bias", 100),
-                "RMSE %": ("rmse", 100),
-            }
-            figures = printed.LIU[method]
+            measures, figures = LIU, printed.LIU[method]
         else:
-            measures = {
-                "Coverage": ("coverage", 1),
-                "Posterior sd": ("sd", 1),
-                "Width": ("length", 1),
-            }
-            figures = printed.NANDRAM.get(scenario, {}).get(method)
+            measures, figures = NANDRAM, printed.NANDRAM.get(scenario, {}).get(method)
         if figures or method in ("gcdp-auto", "eblup-unit"):
-            yield beside(row, measures, figures)
+            pairs = zip(measures.items(), figures or [None] * len(measures), strict=True)
+            names = {"Sample": scenario} if len(scenarios) > 1 else {}
+            yield (
+                names
+                | {"Method": method}
+                | {
+                    heading: cell(row, column, figure, factor)
+                    for (heading, (column, factor)), figure in pairs
+                }
+            )
+
+
+def by_area(study, scenario, columns):
+    table = study.table.set_index(["scenario", "area", "method"]).sort_index()
+    models = ("unrestricted", "fixed", "informative", "uniform")
+    for area, figures in enumerate(printed.NANDRAM_BY_AREA[scenario], 1):
+        figures = iter(figures)
+        yield {"Area": area} | {
+            model: ", ".join(
+                cell(table.loc[scenario, area, f"{model}-areas"], column, next(figures))
+                for column in columns
+            )
+            for model in models
+        }
+
+
+def report(name, study):
+    ess = study.estimates.groupby(["scenario", "method", "replicate"]).ess.min().dropna()
+    print(f"ESS is 400 or more in every area in {(ess >= 400).mean():.1%} of fits.")
+    print(*study.notes, sep="\n")
+    markdown(averages(name, study))
+    if name == "nandram-sayit":
+        print("\nTable 3 prints", printed.NANDRAM_RATIOS)
+        markdown(by_area(study, "NHANES", ["estimate", "sd"]))
+        markdown(by_area(study, "12 areas, half samples", ["sd", "posterior_rmse"]))
 
 
 if __name__ == "__main__":
@@ -72,13 +116,14 @@ if __name__ == "__main__":
         "names", nargs="*", default=[name for name in simulate.STUDIES if "thesis" in name]
     )
     parser.add_argument("--replicates", type=int)
+    parser.add_argument("--checkpoints", type=Path)
     options = parser.parse_args()
     for name in options.names:
-        seconds, study = timed(lambda name=name: simulate.named_study(name, options.replicates))
-        ess = study.estimates.groupby(["scenario", "method", "replicate"]).ess.min().dropna()
-        print(
-            f"\n### {name}\n\n{seconds:.0f} s, with an ESS of 400 or more in every area in "
-            f"{(ess >= 400).mean():.0%} of fits.",
-            *study.notes,
+        path = options.checkpoints and options.checkpoints / f"{name}.jsonl"
+        seconds, study = timed(
+            lambda name=name, path=path: simulate.named_study(
+                name, options.replicates, checkpoint=path
+            )
         )
-        markdown(compared(name, study))
+        print(f"\n### {name}\n\n{seconds:.0f} s.")
+        report(name, study)

@@ -10,6 +10,7 @@ from support import ERRORS, assert_exact, assert_same_law, data, milk, reference
 import jaxsae
 from jaxsae import InputError, hb
 from jaxsae.diagnostics import diagnose
+from jaxsae.hb.models.special import log_gamma
 
 VAGUE = hb.InverseGamma(0.001, 0.001)
 
@@ -296,3 +297,11 @@ def test_a_model_runs_under_numpyro_itself():
         shape / scale,
         shape**0.5 / scale,
     )
+
+
+def test_log_gamma_matches_scipy():
+    x = np.geomspace(1e-200, 1e100, 3001)
+    with jax.enable_x64(True):
+        values, slopes = (np.asarray(f(x)) for f in (log_gamma, jax.vmap(jax.grad(log_gamma))))
+    np.testing.assert_allclose(values, special.gammaln(x), rtol=1e-12, atol=2e-11)
+    np.testing.assert_allclose(slopes, special.digamma(x), rtol=1e-10, atol=1e-10)

@@ -166,3 +166,43 @@ def test_every_study_draws_usable_replicates(name):
     first = dict([next(iter(scenario.estimators.items()))])
     study = simulate.runner.run_scenarios([scenario._replace(estimators=first)], 2)
     assert study.failures.empty and study.table.mse.gt(0).all()
+
+
+def test_fits_short_of_the_least_ess_are_rerun():
+    def least(**options):
+        method = simulate.GCDP(
+            y="y", area="area", constraints=[Mean("x")], epsilon=1, num_samples=50, **options
+        )
+        return run({"gcdp": method}, replicates=6).estimates.ess.min()
+
+    assert least() < 250 <= least(least_ess=250)
+
+
+def test_batched_hierarchical_fits_agree_with_quadrature():
+    def table(sample):
+        return sample.groupby("area").y.mean().reset_index().assign(psi=0.2)
+
+    def sampled(sample, areas, seed):
+        try:
+            return jaxsae.hb.fay_herriot(
+                "y ~ 1", table(sample), "area", "psi", jaxsae.hb.HalfNormal(1), seed=seed
+            )
+        except Exception:  # a user's handler must not hide the first pass
+            pytest.fail("The fit raised.")
+
+    def exact(sample, areas):
+        y, sigma = table(sample).y.to_numpy(), np.linspace(0, 8, 4001)[1:]
+        total = sigma**2 + 0.2
+        density = np.exp(-(sigma**2) / 2 - 4 * y.var() / (2 * total)) * total**-1.5
+        shrinkage = np.average(0.2 / total, weights=density)
+        return pd.Series(y + shrinkage * (y.mean() - y), table(sample).area)
+
+    rows = run({"hb": simulate.Batched(sampled), "exact": exact}, replicates=18).estimates
+    ours, truth = (rows[rows.method == name].reset_index() for name in ("hb", "exact"))
+    assert np.all(np.abs(ours.estimate - truth.estimate) < ERRORS * ours.sd / np.sqrt(ours.ess))
+
+
+def test_a_batched_function_that_fails_is_counted():
+    unusable = simulate.Batched(lambda sample, _: jaxsae.hb.pseudo(sample, "absent", "area"))
+    with pytest.warns(jaxsae.SamplingWarning, match="hb failed in 2 .* InputError"):
+        run({"hb": unusable}, replicates=2)

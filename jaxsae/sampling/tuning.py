@@ -130,7 +130,7 @@ class _Run:
             guess = 4 * sites if self.plan.sampler == "hit_and_run_dense" else 4
             self.thin, self.inner = self._walk_effort(self.settings.thin or min(guess, self.limit))
             # One pilot shows whether the guess is enough, which is cheaper than sampling twice.
-            pilot = self.call(0, 50).statistics.swapaxes(0, 1)
+            pilot = np.swapaxes(self.call(0, 50).statistics, 0, 1)
             held = pilot[0, ..., 0].size / self._walk_ess(pilot, np.ones(len(pilot))).min()
             if held > 5 and not self.settings.thin:
                 steps = math.ceil(self.thin * self.inner * held / 3)

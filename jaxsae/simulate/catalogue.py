@@ -3,6 +3,7 @@
 import importlib
 import os
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -19,10 +20,12 @@ class Entry(NamedTuple):
     replicates: int
     note: str
     scenarios: Callable[..., list[Scenario]]
+    remarks: Callable[[Study], list[str]] | None = None
 
 
-def _paper(name: str) -> Callable[[], list[Scenario]]:
-    return lambda: getattr(importlib.import_module(".papers", __package__), name)()  # loads NumPyro
+def _paper(name: str) -> Callable[..., Any]:
+    """Import late, since that module loads NumPyro."""
+    return lambda *given: getattr(importlib.import_module(".papers", __package__), name)(*given)
 
 
 STUDIES = {
@@ -64,10 +67,11 @@ STUDIES = {
         _paper("liu_lahiri_kalton"),
     ),
     "nandram-sayit": Entry(
-        "Beta-binomial with a known overall rate (Tables 2 to 5)",
+        "Beta-binomial with a known overall rate (Tables 1 to 5)",
         1000,
-        "The data are simulated.",
+        "The data are simulated, but for the paper's NHANES III counts, which are fitted once.",
         _paper("nandram_sayit"),
+        _paper("sd_ratios"),
     ),
 }
 
@@ -98,4 +102,5 @@ def named_study(
         else (entry.scenarios(population), [])
     )
     count = entry.replicates if replicates is None else replicates
-    return run_scenarios(scenarios, count, seed, 0.95, checkpoint, progress, notes)
+    study = run_scenarios(scenarios, count, seed, 0.95, checkpoint, progress, notes)
+    return replace(study, notes=(*study.notes, *(entry.remarks(study) if entry.remarks else ())))

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
+from ..data.survey import finite_number
 from ..dirichlet.estimator import gcdp
 from ..dirichlet.execution import run_together
 from ..dirichlet.request import Request
@@ -41,26 +42,46 @@ class GCDP:
     """``jaxsae.gcdp`` with these arguments, run on several replicates at once under ``vmap``.
 
     ``also`` lists other intervals to score from the same draws, such as ``["wdp"]``.
+    A fit with an area below ``least_ess`` is rerun with three times the draws, twice at most.
     A ``mesh`` with the axis ``"replicates"`` spreads them over devices.
     """
 
-    def __init__(self, *, also: Sequence[str] = (), **arguments: Any) -> None:
+    def __init__(self, *, also: Sequence[str] = (), least_ess: float = 0, **arguments: Any) -> None:
         try:
             bound = inspect.signature(gcdp).bind(None, **arguments)
         except TypeError as error:
             raise InputError(f"GCDP takes the arguments of gcdp, but {error}.") from None
         bound.apply_defaults()
         self.also, self.arguments = tuple(also), bound.arguments
+        self.least_ess = finite_number("least_ess", least_ess)
 
     def __repr__(self) -> str:
-        return f"GCDP({self.arguments | {'mesh': None}}, also={self.also})"
+        return (
+            f"GCDP({self.arguments | {'mesh': None}}, also={self.also}, least_ess={self.least_ess})"
+        )
 
     def fit_all(self, replicates: Sequence[Replicate]) -> list[Any]:
+        fits = self._fit(replicates, self.arguments)
+        for factor in (3, 9):
+            short = [
+                place
+                for place, fit in enumerate(fits)
+                if isinstance(fit, Posterior) and fit.ess.min() < self.least_ess
+            ]
+            if short:
+                longer = self.arguments | {"num_samples": factor * self.arguments["num_samples"]}
+                again = self._fit([replicates[place] for place in short], longer)
+                for place, fit in zip(short, again, strict=True):
+                    fits[place] = fit
+        return fits
+
+    @staticmethod
+    def _fit(replicates: Sequence[Replicate], arguments: dict[str, Any]) -> list[Any]:
         tables = [
             {"sample": r.sample, "areas": r.areas, "seed": r.seed, "progress": False}
             for r in replicates
         ]
-        requests = [_attempt(Request, self.arguments | given) for given in tables]
+        requests = [_attempt(Request, arguments | given) for given in tables]
         valid = [request for request in requests if isinstance(request, Request)]
         layouts = [job.layout for request in valid for job in request.jobs]
         draws = iter(run_together(layouts, valid[0].budget) if valid else ())

@@ -11,6 +11,7 @@ from ..classical.design_based import direct
 from .designs import Population, ProportionalToSize
 from .estimators import Batched
 from .runner import Scenario, sampled
+from .scoring import Study
 
 _VAGUE = hb.InverseGamma(0.001, 0.001)
 _SHORT: dict[str, Any] = {"num_chains": 2, "num_warmup": 150, "num_samples": 400, "progress": False}
@@ -82,10 +83,43 @@ def liu_lahiri_kalton() -> list[Scenario]:
     ]
 
 
-def nandram_sayit() -> list[Scenario]:
-    """Tables 2 to 5. ``-areas`` scores the areas' probabilities, and ``-overall`` their weighted
-    mean.
+def _beta_binomials(theta: float, strength: float, options: dict[str, Any]) -> dict[str, Any]:
+    """``-areas`` scores the areas' probabilities, and ``-overall`` their weighted mean."""
+
+    def fit(overall: Any, sample: pd.DataFrame, _: pd.DataFrame, seed: int) -> Any:
+        result = hb.beta_binomial(
+            sample, "s", "n", "area", overall, interval="hpd", seed=seed, **options
+        )
+        if isinstance(overall, float):
+            return {"areas": result}
+        return {
+            "areas": result,
+            "overall": result.aggregate(size="n").summary().assign(truth=theta),
+        }
+
+    overall = {
+        "unrestricted": None,
+        "fixed": theta,
+        "informative": hb.Beta(strength * theta, strength * (1 - theta)),
+        "uniform": hb.Uniform(),
+    }
+    return {name: Batched(partial(fit, prior)) for name, prior in overall.items()}
+
+
+def _nhanes() -> Scenario:
+    """Obese teenagers in NHANES III, as Nandram and Sayit's Table 1 prints them.
+
+    As there, errors are measured from the direct estimates.
     """
+    s = np.array([4, 2, 10, 5, 10, 12, 8, 5, 28, 10, 16, 20])
+    n = np.array([47, 29, 44, 62, 74, 69, 79, 62, 123, 111, 122, 137])
+    areas = pd.DataFrame({"area": np.arange(1, 13), "n": n})
+    data = areas.assign(s=s), areas, pd.Series(s / n, areas.area)
+    methods = _beta_binomials(s.sum() / n.sum(), n.sum(), {"progress": False})
+    return Scenario("NHANES", lambda _: data, methods, repeated=False)
+
+
+def nandram_sayit() -> list[Scenario]:
     theta = 0.15
 
     def draw(
@@ -100,26 +134,25 @@ def nandram_sayit() -> list[Scenario]:
         areas = pd.DataFrame({"area": np.arange(1, count + 1), "n": n})
         return areas.assign(s=generator.binomial(n, pi)), areas, pd.Series(pi, areas.area)
 
-    def fit(overall: Any, sample: pd.DataFrame, _: pd.DataFrame, seed: int) -> Any:
-        result = hb.beta_binomial(
-            sample, "s", "n", "area", overall, interval="hpd", seed=seed, **_SHORT
-        )
-        if isinstance(overall, float):
-            return {"areas": result}
-        return {
-            "areas": result,
-            "overall": result.aggregate(size="n").summary().assign(truth=theta),
-        }
-
-    overall = {
-        "unrestricted": None,
-        "fixed": theta,
-        "informative": hb.Beta(100 * theta, 100 * (1 - theta)),
-        "uniform": hb.Uniform(),
-    }
-    methods = {name: Batched(partial(fit, prior)) for name, prior in overall.items()}
+    methods = _beta_binomials(theta, 100, _SHORT)
     scenarios = [
         Scenario(f"{count} areas", partial(draw, count, (25, 150)), methods)
         for count in (12, 24, 36)
     ]
-    return [*scenarios, Scenario("12 areas, half samples", partial(draw, 12, (12, 75)), methods)]
+    halved = Scenario("12 areas, half samples", partial(draw, 12, (12, 75)), methods)
+    return [*scenarios, halved, _nhanes()]
+
+
+def sd_ratios(study: Study) -> list[str]:
+    """Nandram and Sayit's Table 3: how each prior's posterior sd compares with the fixed one's."""
+    sds = study.estimates.pivot_table("sd", ["scenario", "replicate", "area"], "method")
+    ratios = sds.reindex(columns=["informative-areas", "uniform-areas"]).div(
+        sds["fixed-areas"], axis=0
+    )
+    return [
+        f"{scenario}: the least, quartiles and greatest of the sd of {method} over fixed-areas are "
+        + ", ".join(f"{value:.3f}" for value in column.quantile([0, 0.25, 0.5, 0.75, 1]))
+        + "."
+        for scenario in ("12 areas", "24 areas", "36 areas")
+        for method, column in ratios.loc[scenario].items()
+    ]

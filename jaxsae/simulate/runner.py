@@ -29,6 +29,7 @@ class Scenario(NamedTuple):
     name: str
     draw: Callable[[np.random.Generator], tuple[pd.DataFrame, pd.DataFrame, pd.Series]]
     estimators: Mapping[str, Any]
+    repeated: bool = True  # real data are fitted once
 
 
 def sampled(
@@ -136,12 +137,13 @@ def run_scenarios(
         Checkpoint(checkpoint, _fingerprint(scenarios, seed, level) if checkpoint else ""),
         [],
     )
+    counts = [count if scenario.repeated else 1 for scenario in scenarios]
     with (
-        progress_bar("Replicates", count * len(scenarios), progress) as advance,
+        progress_bar("Replicates", sum(counts), progress) as advance,
         warnings.catch_warnings(),
     ):
         warnings.simplefilter("ignore", SamplingWarning)  # each is counted through its status
-        for place, scenario in enumerate(scenarios):
+        for place, (scenario, count) in enumerate(zip(scenarios, counts, strict=True)):
             for start in range(0, count, _BATCH):
                 numbers = range(start, min(start + _BATCH, count))
                 if (key := f"{place}:{numbers.start}-{numbers.stop}") not in store.batches:

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 _KEYS = ["scenario", "method", "area"]
+_SCORES = ["bias", "mae", "mse", "coverage", "length", "sd", "posterior_rmse"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -33,6 +34,7 @@ class Study:
             mse=error**2,
             coverage=covered,
             length=length,
+            posterior_rmse=np.hypot(error, rows.sd),
             cv=(rows.sd / rows.estimate.abs()).replace(np.inf, np.nan),
             relative_error=(error / rows.truth).abs().replace(np.inf, np.nan),
             failed=rows.estimate.isna(),
@@ -48,19 +50,17 @@ class Study:
     def table(self) -> pd.DataFrame:
         """A row for each method and area. The last columns count replicates."""
         groups = self._scores.groupby(_KEYS, sort=False)
-        scores = self._with_errors(groups, ["bias", "mae", "mse", "coverage", "length"])
+        scores = self._with_errors(groups, _SCORES)
         counts = (
             groups[["failed", "no_interval", "doubtful"]].sum().assign(replicates=groups.size())
         )
-        return (
-            groups[["truth", "estimate", "sd", "ess"]].mean().join([scores, counts]).reset_index()
-        )
+        return groups[["truth", "estimate", "ess"]].mean().join([scores, counts]).reset_index()
 
     def summary(self) -> pd.DataFrame:
         """A row for each method, averaged over areas: the papers' AEMSE, relative bias, CV and so
         on.
         """
-        names = ["aemse", "coverage", "length", "cv", "relative_error"]
+        names = ["aemse", *(name for name in _SCORES if name != "mse"), "cv", "relative_error"]
         by_replicate = (
             self._scores.rename(columns={"mse": "aemse"})
             .groupby([*_KEYS[:2], "replicate"], sort=False)[names]

@@ -16,6 +16,8 @@ from .estimators import GCDP
 from .runner import Scenario, sampled
 from .thesis_populations import thesis_population
 
+_LEAST_ESS = 400
+
 
 def _eblup(formula: str, y: str, area: str, pooled: bool) -> Callable:
     """The thesis's EBLUP is Fay-Herriot on the sample means.
@@ -50,13 +52,14 @@ def _methods(
             fpc=False,
             constraints=constraints,
             num_samples=300,
+            least_ess=_LEAST_ESS,
             mean_weights=False,
         ),
     }
 
 
 def _gcdp(y: str, area: str, constraints: list[Mean], epsilon: float = 1.0) -> GCDP:
-    options = {"num_samples": 250 if epsilon >= 1 else 400, "mean_weights": False}
+    options: dict[str, Any] = {"num_samples": 250, "least_ess": _LEAST_ESS, "mean_weights": False}
     return GCDP(
         y=y, area=area, size="N", constraints=constraints, epsilon=epsilon, also=["wdp"], **options
     )
@@ -139,7 +142,9 @@ def health(given: Any = None) -> list[Scenario]:
         "health", "county", [*within, Mean("health", "overall", over="all")]
     ).arguments
     methods["gcdp-case-3"] = _Benchmarked(
-        also=["wdp"], **{k: v for k, v in benchmarked.items() if k != "sample"}
+        also=["wdp"],
+        least_ess=_LEAST_ESS,
+        **{k: v for k, v in benchmarked.items() if k != "sample"},
     )
     population = Population(frame, "health", "county")
     return [
