@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from jaxsae import Mean
 
@@ -16,6 +17,15 @@ def timed(work):
     start = time.perf_counter()
     result = work()
     return time.perf_counter() - start, result
+
+
+def floor(units=200):
+    """NumPy's unconstrained Dirichlet draws and dot products a second, on one core."""
+    generator, count = np.random.default_rng(0), 4_000_000 // units
+    alpha, y = 1.0 + (np.arange(units) < 20), generator.standard_normal(units)
+    with threadpool_limits(1):
+        seconds = [timed(lambda: generator.dirichlet(alpha, count) @ y)[0] for _ in range(7)]
+    return count / np.median(seconds)
 
 
 def _cell(value):

@@ -3,7 +3,7 @@
 import resource
 
 import numpy as np
-from common import linear_survey, markdown, timed
+from common import floor, linear_survey, markdown, timed
 
 import jaxsae
 
@@ -22,6 +22,7 @@ def run(count, units):
         "Units": units,
         "Largest sample": fit.n.max(),
         "Seconds": seconds,
+        "Floor, draws/s": floor(),
         "Share with ESS 300": np.mean(fit.ess >= 300),
         "Flagged": int(np.sum(fit.status != "ok")),
         "Peak GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,

@@ -8,10 +8,9 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-from common import linear_survey, markdown, timed
+from common import floor, linear_survey, markdown, timed
 from matplotlib.figure import Figure
 from scipy.linalg import null_space
-from threadpoolctl import threadpool_limits
 
 import jaxsae
 from jaxsae.diagnostics import diagnose
@@ -33,19 +32,6 @@ def rate(problem, **options):
     return result.ess.sum() / seconds, max(first - seconds, 0), result
 
 
-def floor(problem):
-    sample, generator = problem[0], np.random.default_rng(0)
-    alpha, y, count = (
-        1.0 + (sample.area == 0).to_numpy(),
-        sample.y.to_numpy(),
-        4_000_000 // len(sample),
-    )
-    with threadpool_limits(1):
-        return count / np.median(
-            [timed(lambda: generator.dirichlet(alpha, count) @ y)[0] for _ in range(7)]
-        )
-
-
 def against_floor():
     for name, problem in (
         ("10 areas, k = 200, 2 means", SMALL),
@@ -57,7 +43,7 @@ def against_floor():
                 "Case": name,
                 "Precision": dtype,
                 "Effective draws/s": ours,
-                "Time over the floor": floor(problem) / ours,
+                "Time over the floor": floor(len(problem[0])) / ours,
                 "Compiling (s)": compiling,
             }
 

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import printed
-from common import markdown, timed
+from common import floor, markdown, timed
 
 from jaxsae import simulate
 
@@ -125,5 +125,5 @@ if __name__ == "__main__":
                 name, options.replicates, checkpoint=path
             )
         )
-        print(f"\n### {name}\n\n{seconds:.0f} s.")
+        print(f"\n### {name}\n\n{seconds:.0f} s, at a floor of {floor():,.0f} draws a second.")
         report(name, study)

@@ -30,7 +30,7 @@ def plot_chains(fit: Posterior, areas: Sequence[object] | None = None) -> Figure
         for chain, (path, ranked) in enumerate(zip(draws, ranks, strict=True)):
             colour = COLOURS[chain % len(COLOURS)]
             trace.plot(path, color=colour, linewidth=0.4, alpha=0.7)
-            histogram.hist(ranked, 10, (0, 1), histtype="step", color=colour)
+            histogram.hist(ranked, bins=10, range=(0, 1), histtype="step", color=colour)
         title = f"{literal(fit.areas[area])}: ESS {fit.ess[area]:.0f}, R-hat {fit.rhat[area]:.3f}"
         trace.set_title(title, loc="left", fontsize=10)
     rows[-1, 0].set_xlabel("Draw")
