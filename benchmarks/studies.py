@@ -1,6 +1,6 @@
 """Run the published studies, time each, and print our figures, with the printed ones in brackets.
 
-Usage: python benchmarks/studies.py [--replicates R] [--checkpoints DIRECTORY] [NAME...]
+Usage: python benchmarks/studies.py [--replicates R] [--without METHOD] [--checkpoints DIR] [NAME...]
 By default, the thesis's.
 """
 
@@ -50,9 +50,7 @@ def cell(row, column, figure, factor=1):
 def extended_summary(study):
     keys, summary = ["scenario", "method"], study.summary()
     table = study.table.assign(rmse=study.table.mse**0.5)
-    direct = summary[summary.method == "direct"].set_index("scenario").aemse
     return summary.join(table.groupby(keys).rmse.mean(), keys).assign(
-        efficiency=summary.scenario.map(direct) / summary.aemse,
         missed=1 - summary.coverage,
         missed_mcse=summary.coverage_mcse,
     )
@@ -99,6 +97,14 @@ def by_area(study, scenario, columns):
         }
 
 
+def without(entry, method):
+    scenarios = [
+        scenario._replace(estimators={k: v for k, v in scenario.estimators.items() if k != method})
+        for scenario in entry.scenarios()
+    ]
+    return entry._replace(scenarios=lambda: scenarios)
+
+
 def report(name, study):
     ess = study.estimates.groupby(["scenario", "method", "replicate"]).ess.min().dropna()
     print(f"ESS is 400 or more in every area in {(ess >= 400).mean():.1%} of fits.")
@@ -116,9 +122,11 @@ if __name__ == "__main__":
         "names", nargs="*", default=[name for name in simulate.STUDIES if "thesis" in name]
     )
     parser.add_argument("--replicates", type=int)
+    parser.add_argument("--without")
     parser.add_argument("--checkpoints", type=Path)
     options = parser.parse_args()
     for name in options.names:
+        simulate.STUDIES[name] = without(simulate.STUDIES[name], options.without)
         path = options.checkpoints and options.checkpoints / f"{name}.jsonl"
         seconds, study = timed(
             lambda name=name, path=path: simulate.named_study(

@@ -206,3 +206,11 @@ def test_a_batched_function_that_fails_is_counted():
     unusable = simulate.Batched(lambda sample, _: jaxsae.hb.pseudo(sample, "absent", "area"))
     with pytest.warns(jaxsae.SamplingWarning, match="hb failed in 2 .* InputError"):
         run({"hb": unusable}, replicates=2)
+
+
+def test_efficiency_averages_each_areas_ratio():
+    truth = POPULATION.groupby("area").y.mean()
+    methods = {"direct": lambda *_: truth + 2, "other": lambda *_: truth + np.array([1, 1, 2, 4])}
+    summary = run(methods, replicates=2).summary()
+    np.testing.assert_allclose(summary.efficiency, [1, (4 + 4 + 1 + 1 / 4) / 4])
+    assert "efficiency" not in run({"other": methods["other"]}, replicates=2).overview()

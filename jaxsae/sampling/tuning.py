@@ -82,6 +82,8 @@ class _Run:
         self.thin, self.inner, self.time = settings.thin or 1, 1, 1.0
         sites = self.chain.own.weights.shape[-1]
         cost = {"hit_and_run": 4, "hit_and_run_dense": 0.5}.get(self.plan.sampler, 1) * (sites + 40)
+        if self.batch and not self.plan.walks:
+            cost *= 16  # one sticky area must not hold up a whole batch of data sets
         self.limit = max(8, int(_WORK_LIMIT / (4000 * cost)))
 
     def call(self, index: int, lead: int) -> Output:

@@ -42,7 +42,7 @@ class GCDP:
     """``jaxsae.gcdp`` with these arguments, run on several replicates at once under ``vmap``.
 
     ``also`` lists other intervals to score from the same draws, such as ``["wdp"]``.
-    A fit with an area below ``least_ess`` is rerun with three times the draws, twice at most.
+    A fit with an area below ``least_ess`` is rerun once, with three times the draws.
     A ``mesh`` with the axis ``"replicates"`` spreads them over devices.
     """
 
@@ -62,17 +62,18 @@ class GCDP:
 
     def fit_all(self, replicates: Sequence[Replicate]) -> list[Any]:
         fits = self._fit(replicates, self.arguments)
-        for factor in (3, 9):
-            short = [
-                place
-                for place, fit in enumerate(fits)
-                if isinstance(fit, Posterior) and fit.ess.min() < self.least_ess
-            ]
-            if short:
-                longer = self.arguments | {"num_samples": factor * self.arguments["num_samples"]}
-                again = self._fit([replicates[place] for place in short], longer)
-                for place, fit in zip(short, again, strict=True):
-                    fits[place] = fit
+        short = [
+            place
+            for place, fit in enumerate(fits)
+            if isinstance(fit, Posterior) and fit.ess.min() < self.least_ess
+        ]
+        longer = (
+            self.arguments | {"num_samples": 3 * self.arguments["num_samples"]} if short else {}
+        )
+        for place, fit in zip(
+            short, self._fit([replicates[i] for i in short], longer), strict=True
+        ):
+            fits[place] = fit
         return fits
 
     @staticmethod

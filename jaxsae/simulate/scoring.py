@@ -57,8 +57,9 @@ class Study:
         return groups[["truth", "estimate", "ess"]].mean().join([scores, counts]).reset_index()
 
     def summary(self) -> pd.DataFrame:
-        """A row for each method, averaged over areas: the papers' AEMSE, relative bias, CV and so
-        on.
+        """A row for each method, averaged over areas: the papers' AEMSE, CV and so on.
+
+        ``efficiency`` is the MSE of the method named ``direct``, if any, over this one's.
         """
         names = ["aemse", *(name for name in _SCORES if name != "mse"), "cv", "relative_error"]
         by_replicate = (
@@ -67,10 +68,13 @@ class Study:
             .mean()
         )
         scores = self._with_errors(by_replicate.groupby(_KEYS[:2], sort=False), names)
-        table = self.table.assign(relative_bias=(self.table.bias / self.table.truth).abs())
+        direct = self.table[self.table.method == "direct"].set_index(["scenario", "area"]).mse
+        table = self.table.join(direct.rename("baseline"), ["scenario", "area"])
+        table["relative_bias"] = (table.bias / table.truth).abs()
+        table["efficiency"] = table.baseline / table.mse
         groups = table.groupby(_KEYS[:2], sort=False)
         return scores.join(
-            [groups[["relative_bias"]].mean(), groups[["failed", "doubtful"]].sum()]
+            [groups[["relative_bias", "efficiency"]].mean(), groups[["failed", "doubtful"]].sum()]
         ).reset_index()
 
     def overview(self) -> str:
@@ -83,11 +87,13 @@ class Study:
             "coverage",
             "length",
             "cv",
+            "relative_bias",
+            "efficiency",
             "failed",
             "doubtful",
         ]
         table = self.summary()[shown[self.estimates.scenario.nunique() == 1 :]]
-        return table.to_string(index=False, float_format="{:.4g}".format)
+        return table.dropna(axis=1, how="all").to_string(index=False, float_format="{:.4g}".format)
 
     def __repr__(self) -> str:
         return "\n".join([self.overview(), *(f"Note: {note}" for note in self.notes)])
