@@ -10,7 +10,7 @@ from jax import Array, lax
 from . import random, tilt
 from .coupling import LAW_AXES, Coupled, couple
 from .hit_and_run import block_sweep, dense_step
-from .law import Law, law_of, narrow_base, spread_over_units, with_fitted_rates
+from .law import Law, fitted_slope, law_of, narrow_base, spread_over_units
 from .model import Area, Effort, Plan, Pool, Segment, State
 from .newton import choose
 
@@ -73,7 +73,6 @@ def _own_round(
     """Return the last state of one area, its kept states, which moved, and the share abandoned."""
     score_key, tilt_key, walk_key = random.split(key, 3)
     if plan.varying:
-        law = with_fitted_rates(law, plan) if law.dense else law
         state = tilt.rescore(score_key, law, state, plan)
     steps = effort.lead + (0 if plan.walks else plan.keep * effort.thin)
     batches = -(-steps // plan.batch)
@@ -203,11 +202,19 @@ def _summarise(key: Array, law: Law, kept: State, plan: Plan) -> tuple[Array, Ar
 def _run_chain(
     keys: Array, chain: Chain, segments: Segment, area: Area, pool: Pool, effort: Effort, plan: Plan
 ) -> tuple[Chain, Output]:
-    areas = len(area.unsampled)
+    areas, priors, slopes = len(area.unsampled), narrow_base(area, segments), None
+    laws_of = jax.vmap(law_of, (0, None, None, 0), LAW_AXES)
+    tilts_alone = chain.joint is None and plan.sampler != "direct"
+    if plan.varying and tilts_alone and area.sites.index is None:
+        # Inside the scan, these small solves would take a fifth of the time.
+        fit = jax.vmap(partial(fitted_slope, plan=plan), (LAW_AXES,))
+        slopes = jax.vmap(lambda prior: fit(laws_of(area, pool, *prior)))(priors)
+        area = area._replace(least_rate=area.least_rate / 1000)
 
-    def one_round(chain: Chain, inputs: tuple[Array, Segment, Any]) -> tuple[Chain, Output]:
-        move_key, unit_key = random.split(inputs[0], 2)
-        laws = jax.vmap(law_of, (0, None, None, 0), LAW_AXES)(area, pool, *inputs[1:])
+    def one_round(chain: Chain, inputs: tuple[Array, Any, Any]) -> tuple[Chain, Output]:
+        key, prior, slope = inputs
+        move_key, unit_key = random.split(key, 2)
+        laws = laws_of(area if slope is None else area._replace(slope=slope), pool, *prior)
         shift = None
         if chain.joint is not None:
             chain, kept, moved, gave_up, shift = _joint_round(move_key, laws, chain, effort, plan)
@@ -225,7 +232,7 @@ def _run_chain(
     def join(leaf: Array) -> Array:
         return leaf.swapaxes(0, 1).reshape(areas, -1, *leaf.shape[3:])
 
-    chain, rounds = lax.scan(one_round, chain, (keys, *narrow_base(area, segments)))
+    chain, rounds = lax.scan(one_round, chain, (keys, priors, slopes))
     return chain, Output(
         join(rounds.statistics),
         join(rounds.moved),

@@ -91,7 +91,7 @@ def law_of(area: Area, pool: Pool, segment: Segment, candidate_base: Leaf = None
     )
 
 
-def with_fitted_rates(law: Law, plan: Plan) -> Law:
+def fitted_slope(law: Law, plan: Plan) -> Array:
     """Refit a dense law's rates to this segment's prior, by a few damped Newton steps."""
     z, area = law.area.rows[: plan.tilted], law.area
 
@@ -102,8 +102,7 @@ def with_fitted_rates(law: Law, plan: Plan) -> Law:
         return slope + change * 0.8 / jnp.maximum(0.8, jnp.max(-combine(change, z) / rates))
 
     slope = lax.fori_loop(0, 8, step, 0.9 * area.slope)
-    slope = jnp.where(jnp.isfinite(slope).all(), slope, area.slope)
-    return law._replace(area=area._replace(slope=slope, least_rate=area.least_rate / 1000))
+    return jnp.where(jnp.isfinite(slope).all(), slope, area.slope)
 
 
 def _prior_jumps(key: Array, law: Law, picks: int) -> tuple[Array, Array, Array]:

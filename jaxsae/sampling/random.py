@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_batching import custom_vmap
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
@@ -61,6 +62,17 @@ def normal(word: Array) -> Array:
     return math.sqrt(2) * lax.erf_inv(2 * uniform(word) - 1)
 
 
+@custom_vmap
+def _in_any_lane(flags: Array) -> Array:
+    """One answer for a whole batch, so that a loop under ``vmap`` needs no masks."""
+    return flags.any()
+
+
+@_in_any_lane.def_vmap
+def _in_any_lane_of_batch(_size: int, _batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    return _in_any_lane(flags), False
+
+
 def log_gamma(key: Array, alpha: Array, whole: int = 0) -> Array:
     """Return the logs of Gamma(alpha) draws; a shape of zero gives minus infinity.
 
@@ -77,21 +89,24 @@ def log_gamma(key: Array, alpha: Array, whole: int = 0) -> Array:
     scale = jnp.where(alpha < 1, alpha + 1, alpha) - 1 / 3
     coarse = scale.astype(jnp.float32)
 
-    def retry(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        stream, offset = carry
+    def attempt(stream: Array) -> Array:
         first, second = words(key, stream, alpha.shape)
         x = normal(first)
         trial = x * lax.rsqrt(9 * coarse)
         log_ratio = x**2 / 2 + coarse * (3 * jnp.log1p(trial) - trial * (3 + trial * (3 + trial)))
-        fresh = jnp.isnan(offset) & (jnp.log(uniform(second)) < log_ratio)
-        return stream + 1, jnp.where(fresh, trial, offset)
+        return jnp.where(jnp.log(uniform(second)) < log_ratio, trial, jnp.nan)
+
+    def merged(earlier: Array, latest: Array) -> Array:
+        return jnp.where(jnp.isnan(earlier), latest, earlier)
 
     pending = jnp.where(alpha > 0, jnp.float32(jnp.nan), jnp.float32(0))
-    _, offset = lax.while_loop(
+    # An attempt is merged a turn late: fused into an update in place, it would not be vectorised.
+    _, *offsets = lax.while_loop(
         # The cap only ends the loop for a shape that is not finite.
-        lambda carry: jnp.isnan(carry[1].sum()) & (carry[0] < 64),
-        retry,
-        (jnp.uint32(1), pending),
+        lambda carry: _in_any_lane(jnp.isnan(merged(*carry[1:]).sum())) & (carry[0] < 64),
+        lambda carry: (carry[0] + 1, merged(*carry[1:]), attempt(carry[0])),
+        (jnp.uint32(1), pending, pending),
     )
+    offset = merged(*offsets)
     boost = jnp.where(alpha < 1, exponential(words(key, 0, alpha.shape)[0]) / alpha, 0)
     return jnp.log(scale) + 3 * jnp.log1p(offset) - boost
