@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-# On a CPU these about halve the time to compile, and the program runs up to three times slower.
+# On a CPU these about halve the time to compile, and the program takes a quarter longer.
 _HASTY = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 
 

@@ -3,7 +3,6 @@
 import os
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import groupby
 
 import jax
@@ -116,10 +115,8 @@ def run_together(layouts: Sequence[Layout], budget: float) -> list[Draws]:
             lambda *leaves: np.stack(leaves), *((b.area, b.pool, b.segments) for b in blocks)
         )
         seed = np.random.SeedSequence([layouts[batch[0][0]].seed, 0, batch[0][1]])
-        plan = replace(blocks[0].plan, hasty=False)  # a study outlasts any compiling
-        return sample_block(
-            Block(area, pool, plan, segments, width), settings, seed, lambda _: None
-        )
+        block = Block(area, pool, blocks[0].plan, segments, width)
+        return sample_block(block, settings, seed, lambda _: None)
 
     for batch, draws in zip(
         batches, in_threads(work, batches, worker_count(settings.mesh)), strict=True

@@ -19,7 +19,7 @@ from .prior import least_mass, scaled_mass
 from .segments import Segments
 
 _COMPILE_SITES = 1e8  # site updates that take about as long as one compilation
-_HASTY_SITES = 7e6  # fewer than this take a fraction of a second, however they are compiled
+_HASTY_SITES = 5e7  # fewer than this lose less to hasty compiling than it saves
 
 
 def rounded_up(size: float) -> int:
@@ -190,7 +190,10 @@ class Layout:
         sampler = "direct" if fixed else "tilt" if self.sampler == "auto" else self.sampler
         draws = self.settings.num_chains * self.settings.num_samples
         work = len(members) * draws * self._unit_sites(local) * (1 + 2 * self.varying)
-        work *= 20 if sampler.startswith("hit_and_run") else 1
+        if sampler.startswith("hit_and_run"):
+            work *= 20
+        elif not self.varying and not coupled:
+            work *= 7  # this program is short, so there is little to save
         return model.Plan(
             *self.counts,
             keep=keep,

@@ -91,6 +91,7 @@ def _is_small(data: Any) -> bool:
     return max(np.size(leaf) for leaf in jax.tree.leaves(data)) < 500
 
 
+@partial(jax.jit, static_argnums=0)
 def _latent_zeros(model: Model, data: Any) -> dict[str, Array]:
     trace = handlers.trace(handlers.seed(model, 0)).get_trace(data)
     return {
@@ -100,8 +101,13 @@ def _latent_zeros(model: Model, data: Any) -> dict[str, Array]:
     }
 
 
+@partial(jax.jit, static_argnums=0)  # so that the model is traced and differentiated only once
+def _energy(model: Model, data: Any, position: dict[str, Array]) -> Array:
+    return potential_energy(model, (data,), {}, position)
+
+
 def _first_state(model: Model, warmup: int, key: Array, data: Any) -> tuple[Any, Callable]:
-    start, step = hmc(potential_fn_gen=lambda data: partial(potential_energy, model, (data,), {}))
+    start, step = hmc(potential_fn_gen=lambda data: partial(_energy, model, data))
     flat, unravel = jax.flatten_util.ravel_pytree(_latent_zeros(model, data))
     key, place_key = jax.random.split(key)
     position = unravel(jax.random.uniform(place_key, flat.shape, minval=-1, maxval=1))
