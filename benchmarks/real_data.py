@@ -7,7 +7,7 @@ import sys
 import tempfile
 
 import pandas as pd
-from common import DATA, markdown, timed
+from common import DATA, floor, markdown, timed
 
 CORN = (
     "cornsoybean.csv --y CornHec --area County --mean CornPix=MeanCornPixPerSeg --mean "
@@ -72,4 +72,5 @@ def run(name, line, areas, repeats):
 
 
 if __name__ == "__main__":
+    print(f"The floor is {floor():,.0f} draws a second.")
     markdown(run(*case) for case in cases())

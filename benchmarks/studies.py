@@ -1,6 +1,6 @@
 """Run the published studies, time each, and print our figures, with the printed ones in brackets.
 
-Usage: python benchmarks/studies.py [--replicates R] [--without METHOD] [--checkpoints DIR] [NAME...]
+Usage: python benchmarks/studies.py [--replicates R] [--without METHOD] [--checkpoints DIR] NAME...
 By default, the thesis's.
 """
 

@@ -22,6 +22,7 @@ from ..demo import demo_data
 from ..dirichlet.request import Request
 from ..errors import InputError, SamplingWarning
 from ..results.display import readable
+from ..sampling import traces
 from . import methods
 from .options import PARAMETERS, GroupedCommand
 from .settings import read_settings, write_settings
@@ -73,6 +74,8 @@ def main() -> None:
             folder.mkdir(parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    if jax.config.jax_enable_compilation_cache:
+        traces.folder = jax.config.jax_compilation_cache_dir or None
 
 
 def _tell(notes: Iterable[str]) -> None:

@@ -11,7 +11,7 @@ from jax import Array
 
 from ..data.table import Floats
 from ..errors import InputError
-from ..indicators import Custom, Indicator, Pooled, Total
+from ..indicators import Custom, Gini, Indicator, Pooled, Quantile, Ratio, Total
 from .design import Units
 
 
@@ -21,6 +21,11 @@ class Statistic:
 
     means: int
     others: tuple[tuple[Indicator, int, int], ...]
+
+    @property
+    def known_by_repr(self) -> bool:
+        """A user's function can change and keep its name, so its trace is never stored."""
+        return all(type(kind) in (Gini, Quantile, Ratio) for kind, _, _ in self.others)
 
     def __call__(self, weights: Array, values: Array) -> Array:
         others = [kind._reduce(weights, values[:, start:stop]) for kind, start, stop in self.others]

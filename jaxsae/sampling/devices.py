@@ -20,6 +20,7 @@ from ..errors import InputError
 from . import random
 from .chain import Chain, Output, advance
 from .model import Plan
+from .traces import remembered
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -55,6 +56,18 @@ def check_mesh(mesh: Mesh, num_chains: int) -> None:
         raise InputError(f"num_chains must be a multiple of the mesh's {size} devices for chains.")
 
 
+def _remembered(function: Callable[..., tuple[Chain, Output]], identity: str) -> Callable:
+    def plain(*arguments: Any) -> tuple:
+        chain, output = function(*arguments)
+        return jax.tree.leaves(chain), tuple(output)
+
+    def restored(keys: jax.Array, chain: Chain, *rest: Any) -> tuple[Chain, Output]:
+        leaves, output = remembered(plain, identity)(keys, chain, *rest)
+        return jax.tree.structure(chain).unflatten(leaves), Output(*output)
+
+    return restored
+
+
 @cache
 def _program(
     mesh: Mesh | None, plan: Plan, coupled: bool, batched: bool
@@ -73,7 +86,9 @@ def _program(
 
     options = compiler_options(plan.hasty)
     if mesh is None:
-        return jax.jit(local, compiler_options=options)
+        known = getattr(plan.statistic, "known_by_repr", False)
+        program = _remembered(local, repr((plan, batched))) if known else local
+        return jax.jit(program, compiler_options=options)
     both = Spec(chains, areas) if areas else Spec(chains or replicates)
     inputs = (
         Spec(chains or replicates),
