@@ -7,7 +7,7 @@ demo: .venv/runtime
 	$(BIN)/jaxsae demo
 
 test: .venv/development
-	$(BIN)/pytest -q -n auto --dist loadfile --durations=10
+	$(BIN)/pytest -q -n auto --dist worksteal --durations=10
 
 lint: .venv/development
 	$(BIN)/ruff check .

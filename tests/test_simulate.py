@@ -147,13 +147,11 @@ def test_populations_match_the_printed_tables():
 
 
 def test_thesis_2_agrees_with_exact_posterior_means():
-    scores = simulate.named_study("thesis-2", 32).summary().set_index("method")
-    for method, expected in [
-        ("gcdp-epsilon-0.1", 27.1),
-        ("gcdp-epsilon-0.5", 19.5),
-        ("gcdp", 18.8),
-        ("direct", 36.8),
-    ]:
+    exact = {"gcdp-epsilon-0.1": 27.1, "gcdp-epsilon-0.5": 19.5, "gcdp": 18.8, "direct": 36.8}
+    (scenario,) = simulate.STUDIES["thesis-2"].scenarios()
+    scenario = scenario._replace(estimators={name: scenario.estimators[name] for name in exact})
+    scores = simulate.runner.run_scenarios([scenario], 32).summary().set_index("method")
+    for method, expected in exact.items():
         assert abs(scores.aemse[method] - expected) < ERRORS * np.hypot(
             scores.aemse_mcse[method], 1
         )
