@@ -39,5 +39,5 @@ def test_a_users_function_is_never_stored(folder):
     for factor in (2, 3):
         scaled = {"scaled": lambda weights, values, factor=factor: factor * weights @ values}
         fit = jaxsae.gcdp(sample, "y", "area", areas, epsilon=1, indicators=scaled)
-        np.testing.assert_allclose(fit["scaled"].draws, factor * fit["y"].draws, atol=1e-9)
+        np.testing.assert_allclose(fit["scaled"].draws, factor * fit.draws, atol=1e-9)
     assert not list(folder.iterdir())
