@@ -164,7 +164,10 @@ class Layout:
         lanes = self.settings.num_chains * (1 if plan.walks else plan.batch)
         sites = lanes * max(self._chain_sites(local), self._unit_sites(local) // 4)
         room = self.settings.sites_at_once // 4 // sites
-        return int(2 ** np.log2(np.clip(room, 1, 2 * areas - 1)).astype(int))
+        width = int(2 ** np.log2(np.clip(room, 1, 2 * areas - 1)).astype(int))
+        if plan.walks and areas > width:  # an idle place costs a walk more than a new program does
+            return math.ceil(areas / math.ceil(areas / width))
+        return width
 
     def _plan(self, members: Indices, local: int | None, fixed: bool, coupled: bool) -> model.Plan:
         design, prior, sites = self.sites.design, self.sites.prior, self.sites
