@@ -194,7 +194,7 @@ class Layout:
         draws = self.settings.num_chains * self.settings.num_samples
         work = len(members) * draws * self._unit_sites(local) * (1 + 2 * self.varying)
         if sampler.startswith("hit_and_run"):
-            work *= 20
+            work *= 50  # about a dozen sweeps a draw, each as dear as four tilts
         elif not self.varying and not coupled:
             work *= 7  # this program is short, so there is little to save
         return model.Plan(
