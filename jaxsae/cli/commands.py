@@ -74,8 +74,8 @@ def main() -> None:
             folder.mkdir(parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    if jax.config.jax_enable_compilation_cache:
-        traces.folder = jax.config.jax_compilation_cache_dir or None
+    if jax.config.values["jax_enable_compilation_cache"]:
+        traces.folder = jax.config.values["jax_compilation_cache_dir"] or None
 
 
 def _tell(notes: Iterable[str]) -> None:

@@ -63,7 +63,7 @@ def _remembered(function: Callable[..., tuple[Chain, Output]], identity: str) ->
 
     def restored(keys: jax.Array, chain: Chain, *rest: Any) -> tuple[Chain, Output]:
         leaves, output = remembered(plain, identity)(keys, chain, *rest)
-        return jax.tree.structure(chain).unflatten(leaves), Output(*output)
+        return jax.tree.unflatten(jax.tree.structure(chain), leaves), Output(*output)
 
     return restored
 

@@ -52,11 +52,11 @@ def remembered(function: Callable[..., tuple], identity: str) -> Callable[..., t
         leaves, structure = jax.tree.flatten(arguments)
         settings = sorted(item for item in os.environ.items() if item[0].startswith("JAX_"))
         context = _source_digest(), jax.__version__, jax.default_backend(), settings
-        shapes = structure, list(map(jax.typeof, leaves)), jax.config.jax_enable_x64
+        shapes = structure, list(map(jax.typeof, leaves)), jax.numpy.result_type(float)
         key = repr((identity, context, shapes))
         path = Path(folder) / f"jaxsae-{hashlib.sha256(key.encode()).hexdigest()}.trace"
         if (program := _read(path)) is None:
-            flat = jax.jit(lambda *leaves: function(*structure.unflatten(leaves)))
+            flat = jax.jit(lambda *leaves: function(*jax.tree.unflatten(structure, leaves)))
             program = bytes(jax.export.export(flat)(*leaves).serialize())
             _write(path, program)
         return jax.export.deserialize(bytearray(program)).call(*leaves)
