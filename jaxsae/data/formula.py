@@ -3,6 +3,7 @@
 import ast
 import re
 from dataclasses import dataclass
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -66,11 +67,16 @@ class Formula:
 
     @classmethod
     def parse(cls, text: object) -> "Formula":
+        if not isinstance(text, str) or text.count("~") != 1:
+            raise InputError(f"The formula must look like 'y ~ x1 + x2', not {text!r}.")
+        return cls._parsed(text)
+
+    @classmethod
+    @lru_cache(64)  # a study fits one formula thousands of times
+    def _parsed(cls, text: str) -> "Formula":
         from formulaic import Formula as Parsed
         from formulaic.errors import FormulaicError
 
-        if not isinstance(text, str) or text.count("~") != 1:
-            raise InputError(f"The formula must look like 'y ~ x1 + x2', not {text!r}.")
         aliases: dict[str, str] = {}
 
         def alias(found: re.Match[str]) -> str:
@@ -90,10 +96,17 @@ class Formula:
             _check_expression(factor.expr, set(aliases.values()))
         return cls(response, terms, {short: name for name, short in aliases.items()})
 
+    @cached_property
+    def _term_names(self) -> list[str]:
+        return [str(term) for term in self.terms]
+
     def _is_label(self, table: Table, alias: str) -> bool:
         """Text is categorical, unless most of it reads as numbers: then the rest is a fault."""
         column = table.column(self.columns[alias])
-        if re.search(rf"\b(C|factor)\({alias}\)", str(self.terms)) or column.dtype == "category":
+        if (
+            re.search(rf"\b(C|factor)\({alias}\)", " + ".join(self._term_names))
+            or column.dtype == "category"
+        ):
             return True
         try:
             table.numbers(self.columns[alias])
@@ -109,10 +122,30 @@ class Formula:
     def _named(self, text: str) -> str:
         return re.sub(r"\bv\d+_", lambda found: self.columns.get(found[0], found[0]), text)
 
-    def matrix(self, table: Table) -> "Design":
+    def _evaluate(self, frame: dict[str, Any], rows: int) -> tuple[list[str], Floats]:
         from formulaic.errors import FormulaicError
         from formulaic.transforms import TRANSFORMS
 
+        ready, names = frame | {"1": np.ones(rows)}, self._term_names
+        if names and all(isinstance(ready.get(name), np.ndarray) for name in names):
+            # A sum of numeric columns needs no formulaic, which takes longer than a small fit.
+            values = np.column_stack([ready[name] for name in names])
+            return ["Intercept" if name == "1" else name for name in names], values
+        context = _FUNCTIONS | {"factor": TRANSFORMS["C"]}
+        try:
+            with np.errstate(all="ignore"):
+                data = pd.DataFrame(frame, index=range(rows))
+                matrix = self.terms.get_model_matrix(
+                    data, context=context, na_action="ignore", output="numpy"
+                )
+        except (FormulaicError, TypeError, ValueError) as error:
+            raise InputError(
+                f"The formula cannot be evaluated: {self._named(str(error))}"
+            ) from None
+        names = list(matrix.model_spec.column_names)
+        return names, np.asarray(matrix, float).reshape(rows, len(names))
+
+    def matrix(self, table: Table) -> "Design":
         _, labels = self.variables(table)
         frame = {}
         for alias, name in self.columns.items():
@@ -121,19 +154,8 @@ class Formula:
             frame[alias] = (
                 _categorical(table.column(name)) if name in labels else table.numbers(name)
             )
-        context = _FUNCTIONS | {"factor": TRANSFORMS["C"]}
-        try:
-            with np.errstate(all="ignore"):
-                data = pd.DataFrame(frame, index=range(len(table)))
-                matrix = self.terms.get_model_matrix(
-                    data, context=context, na_action="ignore", output="numpy"
-                )
-        except (FormulaicError, TypeError, ValueError) as error:
-            raise InputError(
-                f"The formula cannot be evaluated: {self._named(str(error))}"
-            ) from None
-        names = [self._named(name) for name in matrix.model_spec.column_names]
-        values = np.asarray(matrix, float).reshape(len(table), len(names))
+        names, values = self._evaluate(frame, len(table))
+        names = [self._named(name) for name in names]
         for name, column in zip(names, values.T, strict=True):
             table.refuse(
                 ~np.isfinite(column), name, "not finite", "Check what the formula does to them."

@@ -40,6 +40,9 @@ def _shown(labels: Iterable[object]) -> str:
 
 def factorize(column: pd.Series) -> tuple[NDArray[np.intp], list]:
     """Return codes, and the labels in order of first appearance."""
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu":  # no Index need be built
+        codes, numbers = pd.factorize(column.to_numpy())
+        return codes, numbers.tolist()
     codes, levels = pd.factorize(column.astype(object) if column.dtype == "category" else column)
     return codes, list(levels)
 

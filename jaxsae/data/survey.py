@@ -73,8 +73,9 @@ class Survey:
 
 def read_areas(table: Table, area: object, size: object = None) -> Areas:
     """Check a table that has one row for each area. Without ``area``, rows count from 1."""
-    labels = pd.Index(np.arange(1, len(table) + 1))
-    if area is not None:
+    if area is None:
+        labels = pd.Index(np.arange(1, len(table) + 1))
+    else:
         table.refuse(table.is_missing(area), area, "missing", "Give every row an area.")
         codes, levels = factorize(table.column(area))
         if twice := [levels[code] for code in np.flatnonzero(np.bincount(codes) > 1)]:
@@ -135,11 +136,12 @@ def read_survey(
         if size is not None:
             raise InputError(f"size={size!r} names a column of areas. Pass that table as well.")
         # An area whose rows were all left out still gets its row of results.
-        _, listed = distinct(whole.column(area)[~whole.is_missing(area)], f"{area!r} in sample")
+        column, blank = whole.column(area), whole.is_missing(area)
+        _, listed = distinct(column[~blank] if blank.any() else column, f"{area!r} in sample")
         areas = pd.DataFrame({area: listed})
     known = read_areas(Table(areas, "areas", table.notes), area, size)
     codes, levels = factorize(table.column(area))
-    codes = match(levels, list(known.labels), "The sample")[codes]
+    codes = match(levels, known.labels.tolist(), "The sample")[codes]
     survey = Survey(table, known, codes, None if weights is None else table.numbers(weights))
     if known.sizes is not None:
         fault = f"The sample is larger than the population size {size!r}"

@@ -38,6 +38,10 @@ def _fold(name: object) -> str:
     return str(name).strip().casefold()
 
 
+def _holds_numbers(column: pd.Series) -> bool:
+    return isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiu"
+
+
 class Table:
     """Reads columns without changing the caller's frame. What it interprets goes in ``notes``."""
 
@@ -45,6 +49,7 @@ class Table:
         self.frame, self.name = _as_frame(source, name), name
         self.notes = [] if notes is None else notes
         self._found: dict[object, pd.Series] = {}
+        self._numbers: dict[object, Floats] = {}
         for text in self.frame.attrs.get("notes", ()):  # left by read_table
             self.note(text)
         if not len(self.frame):
@@ -65,14 +70,16 @@ class Table:
             )
         if name in self._found:
             return self._found[name]
-        columns = list(self.frame.columns)
+        columns = self.frame.columns.tolist()
         found = [i for i, column in enumerate(columns) if column == name]
         found = found or [i for i, column in enumerate(columns) if _fold(column) == _fold(name)]
         if not found:
             raise InputError(f"{self.name} has no column {name!r}. {suggestion(name, columns)}")
         if len(found) > 1:
             raise InputError(f"{self.name} has {len(found)} columns called {name!r}. Rename them.")
-        return self._found.setdefault(name, self.frame.iloc[:, found[0]])
+        label = columns[found[0]]  # by name is the quicker, but pandas reads some names as levels
+        column = self.frame[label] if type(label) is str else self.frame.iloc[:, found[0]]
+        return self._found.setdefault(name, column)
 
     def where(self, rows: NDArray[np.bool_]) -> str:
         """Say which rows these are, by the frame's index."""
@@ -85,10 +92,17 @@ class Table:
 
     def numbers(self, name: object) -> Floats:
         """Return a column as floats, with NaN where it is missing."""
+        if not (isinstance(name, str | int) and name in self._numbers):
+            self._numbers[name] = self._read_numbers(name)
+        return self._numbers[name].copy()
+
+    def _read_numbers(self, name: object) -> Floats:
         column = self.column(name)
-        if pd.api.types.is_bool_dtype(column):
+        if pd.api.types.is_bool_dtype(column.dtype):
             self.note(f"In {name!r}, True counts as 1 and False as 0.")
-        if pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_complex_dtype(column):
+        if _holds_numbers(column):
+            values = np.array(column.values, float)
+        elif pd.api.types.is_numeric_dtype(column) and not pd.api.types.is_complex_dtype(column):
             values = column.to_numpy(float, na_value=np.nan, copy=True)
         else:
             values = self._parse(column, name)
@@ -124,7 +138,10 @@ class Table:
 
     def is_missing(self, name: object) -> NDArray[np.bool_]:
         """Flag absent labels. Text such as "NA" may be a real one, so only blanks count."""
-        codes, levels = pd.factorize(self.column(name).astype(object))
+        column = self.column(name)
+        if _holds_numbers(column):
+            return np.isnan(column.to_numpy())
+        codes, levels = pd.factorize(column.to_numpy(object))
         return np.array([not str(level).strip() for level in levels] + [True])[codes]
 
     def subset(self, rows: NDArray[np.bool_]) -> "Table":

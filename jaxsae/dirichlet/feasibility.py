@@ -23,9 +23,10 @@ from ..sampling.geometry import (
     reduce_area,
     reduce_shared,
 )
+from ..sampling.geometry.centre import interior_weights
 from ..sampling.geometry.rows import ROUNDING
 from .design import Design, Indices, Spanning
-from .prior import Prior, least_mass, scaled_mass
+from .prior import Prior, fixed_prior, least_mass, scaled_mass
 
 _SUBSAMPLE = 1500
 
@@ -227,6 +228,21 @@ def settle(sites: Sites, tolerance: float, nearest: bool) -> Geometry:
         "Use a larger epsilon, or give the constraint as an interval.",
     )
     return Geometry(areas, groups, fixed, carriers, approximate)
+
+
+def is_feasible(design: Design) -> bool:
+    """Whether the constraints can be met exactly. Plain targets are judged without ``settle``."""
+    if not design.spanning and np.array_equal(design.low, design.high):
+        gaps = [design.features(area) - low[:, None] for area, low in enumerate(design.low)]
+        if any(np.any((z.min(axis=1) > 1e-6) | (z.max(axis=1) < -1e-6)) for z in gaps):
+            return False
+        if all(interior_weights(np.ones(z.shape[1]), z) is not None for z in gaps):
+            return True
+    try:
+        settle(Sites(design, fixed_prior(design, 1.0)), 0, nearest=False)
+    except InfeasibleError:
+        return False
+    return True
 
 
 def _asked(low: float, high: float) -> str:

@@ -259,7 +259,7 @@ class Layout:
             values, padded(self.sites.design.features(task.members[0]).T, self.unit_width)
         )
 
-    def _prior_shape(self, area: int, features: Floats) -> Floats:
+    def prior_shape(self, area: int, features: Floats) -> Floats:
         """What multiplies the base on each site."""
         geometry = self.geometry.areas[area]
         live = True if geometry.support is None else geometry.support
@@ -311,7 +311,7 @@ class Layout:
         live = np.ones(len(sites.base), bool) if geometry.support is None else geometry.support
         size, shape = (
             design.units.n[area] + design.unsampled[area],
-            self._prior_shape(area, features),
+            self.prior_shape(area, features),
         )
         unit_shape = shape[sites.of_unit] if sites.merged else shape
         if task.local is None:

@@ -76,6 +76,9 @@ class Posterior(Result):
 
     def summary(self, level: float = 0.95, interval: str | None = None) -> pd.DataFrame:
         """Return a row for each area. ``interval`` overrides the kind chosen when fitting."""
+        return pd.DataFrame(self._summary(level, interval))
+
+    def _summary(self, level: float, interval: str | None = None) -> dict[str, Any]:
         interval = interval or self.interval
         require_choice("interval", interval, INTERVALS)
         limits = self._interval(finite_number("level", level, 0, 1), interval)

@@ -43,17 +43,21 @@ class Result:
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Return a row for each area, with an interval at this level."""
+        return pd.DataFrame(self._summary(level))
+
+    def _summary(self, level: float) -> dict[str, Any]:
+        """The summary's columns. A study reads these, since a DataFrame costs as much as a fit."""
         z = float(ndtri((1 + finite_number("level", level, 0, 1)) / 2))
         limit = self._limit or (lambda z: self.estimate + z * self.sd)
         return self._table((self.sd, limit(-z), limit(z)), {})
 
-    def _table(self, interval: Interval, diagnostics: dict[str, Floats]) -> pd.DataFrame:
+    def _table(self, interval: Interval, diagnostics: dict[str, Floats]) -> dict[str, Any]:
         sd, lower, upper = interval
         with np.errstate(divide="ignore", invalid="ignore"):
             cv = np.where(self.estimate != 0, sd / np.abs(self.estimate), np.nan)
         first = {"area": self.areas, "n": self.n, "estimate": self.estimate, "sd": sd}
         rest = {"lower": lower, "upper": upper, "cv": cv, **diagnostics, "status": self.status}
-        return pd.DataFrame(first | rest | self._columns)
+        return first | rest | self._columns
 
     def _sizes(self, size: object) -> Floats:
         if isinstance(size, str):

@@ -96,11 +96,17 @@ class Solution(NamedTuple):
 
 
 def minimise(evaluate: Callable[[Any], Evaluation], start: Any, max_steps: int) -> Solution:
-    """Take Newton steps inside a trust region, and stop one small step short of the minimum."""
+    """Take Newton steps inside a trust region, and stop one small step short of the minimum.
+
+    The value may be an array, of objectives that are minimised side by side.
+    """
+
+    def searching(at: Evaluation) -> Array:
+        return ~(at.reach < _CONVERGED) & ~at.hopeless
 
     def unfinished(carry: tuple) -> Array:
         count, _, at, _ = carry
-        return (count < max_steps) & ~(at.reach < _CONVERGED) & ~at.hopeless
+        return (count < max_steps) & searching(at).any()
 
     def advance(carry: tuple) -> tuple:
         count, point, at, radius = carry
@@ -108,7 +114,7 @@ def minimise(evaluate: Callable[[Any], Evaluation], start: Any, max_steps: int) 
         trial = jax.tree.map(lambda x, dx: x + dx * (taken / at.reach), point, at.step)
         there = evaluate(trial)
         # A short step always descends, and rounding must not be allowed to say otherwise.
-        better = first | (there.value <= at.value) | (taken < 0.3)
+        better = (first | (there.value <= at.value) | (taken < 0.3)) & searching(at)
         point, at = choose(better, (trial, there), (point, at))
         return count + 1, point, at, jnp.where(better, jnp.maximum(radius, 3 * taken), taken / 3)
 

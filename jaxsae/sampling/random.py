@@ -5,6 +5,7 @@ arithmetic that follows. Noise is made in float32; what is built from it takes t
 """
 
 import math
+from functools import reduce
 
 import jax
 import jax.numpy as jnp
@@ -73,10 +74,11 @@ def _in_any_lane_of_batch(_size: int, _batched: list[bool], flags: Array) -> tup
     return _in_any_lane(flags), False
 
 
-def log_gamma(key: Array, alpha: Array, whole: int = 0) -> Array:
+def log_gamma(key: Array, alpha: Array, whole: int = 0, attempts: int = 0) -> Array:
     """Return the logs of Gamma(alpha) draws; a shape of zero gives minus infinity.
 
     ``whole > 0`` promises that every shape is a whole number up to ``whole``, which is faster.
+    ``attempts > 0`` stops rejection after so many, and leaves NaN: under 0.05 ** attempts of draws.
     """
     if whole:
         product = jnp.ones(alpha.shape, jnp.float32)
@@ -89,7 +91,7 @@ def log_gamma(key: Array, alpha: Array, whole: int = 0) -> Array:
     scale = jnp.where(alpha < 1, alpha + 1, alpha) - 1 / 3
     coarse = scale.astype(jnp.float32)
 
-    def attempt(stream: Array) -> Array:
+    def attempt(stream: Array | int) -> Array:
         first, second = words(key, stream, alpha.shape)
         x = normal(first)
         trial = x * lax.rsqrt(9 * coarse)
@@ -100,13 +102,15 @@ def log_gamma(key: Array, alpha: Array, whole: int = 0) -> Array:
         return jnp.where(jnp.isnan(earlier), latest, earlier)
 
     pending = jnp.where(alpha > 0, jnp.float32(jnp.nan), jnp.float32(0))
-    # An attempt is merged a turn late: fused into an update in place, it would not be vectorised.
-    _, *offsets = lax.while_loop(
-        # The cap only ends the loop for a shape that is not finite.
-        lambda carry: _in_any_lane(jnp.isnan(merged(*carry[1:]).sum())) & (carry[0] < 64),
-        lambda carry: (carry[0] + 1, merged(*carry[1:]), attempt(carry[0])),
-        (jnp.uint32(1), pending, pending),
-    )
-    offset = merged(*offsets)
+    offsets = [pending, *(attempt(stream + 1) for stream in range(attempts))]
+    if not attempts:
+        # Each is merged a turn late: fused into an update in place, it would not be vectorised.
+        _, *offsets = lax.while_loop(
+            # The cap only ends the loop for a shape that is not finite.
+            lambda carry: _in_any_lane(jnp.isnan(merged(*carry[1:]).sum())) & (carry[0] < 64),
+            lambda carry: (carry[0] + 1, merged(*carry[1:]), attempt(carry[0])),
+            (jnp.uint32(1), pending, pending),
+        )
+    offset = reduce(merged, offsets)
     boost = jnp.where(alpha < 1, exponential(words(key, 0, alpha.shape)[0]) / alpha, 0)
     return jnp.log(scale) + 3 * jnp.log1p(offset) - boost

@@ -71,6 +71,11 @@ def holding_time(moved: Leaf) -> Floats:
     return 1 + 2 * age.mean(axis=(0, 2))
 
 
+def segment_lead(time: float) -> int:
+    """Tilts before a segment's first draw, for a chain that holds still for so many steps."""
+    return math.ceil(min(2 * time, max(12, time / 2)))
+
+
 class _Run:
     def __init__(self, block: Block, settings: Settings, seed: np.random.SeedSequence) -> None:
         self.settings, self.plan, self.segments = settings, block.plan, block.segments
@@ -110,7 +115,7 @@ class _Run:
             return 32
         if self.coupled:  # the joint chain starts afresh in each segment
             return math.ceil(3 * self.time) + 1
-        return math.ceil(min(2 * self.time, max(12, self.time / 2)))
+        return segment_lead(self.time)
 
     def set_time(self, steps: float) -> None:
         """Space the draws for a chain that holds still for this many steps.

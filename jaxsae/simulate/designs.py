@@ -17,9 +17,8 @@ from ..data.survey import whole_number
 from ..data.table import Table
 from ..dirichlet.constraints import Constraint
 from ..dirichlet.design import prepare_design
-from ..dirichlet.feasibility import Sites, settle
-from ..dirichlet.prior import fixed_prior
-from ..errors import InfeasibleError, InputError
+from ..dirichlet.feasibility import is_feasible
+from ..errors import InputError
 
 Sizes = int | Mapping[Any, int]
 
@@ -154,13 +153,9 @@ class Feasible:
                 0,
                 "error",
             )
-            design = prepare_design(sample, [population.y], *given)
-            try:
-                settle(Sites(design, fixed_prior(design, 1.0)), 0, nearest=False)
-            except InfeasibleError:
-                continue
-            sample.attrs["redrawn"] = redrawn
-            return sample
+            if is_feasible(prepare_design(sample, [population.y], *given)):
+                sample.attrs["redrawn"] = redrawn
+                return sample
         raise InputError(
             f"None of {self.attempts} samples could meet the constraints. Sample more units."
         )

@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, Future
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -16,6 +16,9 @@ from ..dirichlet.request import Request
 from ..errors import InputError
 from ..results.posterior import Posterior
 from ..results.result import Result
+
+
+Columns = pd.DataFrame | dict[str, Any]
 
 
 class Replicate(NamedTuple):
@@ -53,6 +56,8 @@ class GCDP:
             raise InputError(f"GCDP takes the arguments of gcdp, but {error}.") from None
         bound.apply_defaults()
         self.also, self.arguments = tuple(also), bound.arguments
+        if self.arguments["mean_weights"] is None:  # a study has no other use for them
+            self.arguments["mean_weights"] = "wdp_simulated" in (*also, self.arguments["interval"])
         self.least_ess = finite_number("least_ess", least_ess)
 
     def __repr__(self) -> str:
@@ -76,8 +81,7 @@ class GCDP:
             fits[place] = fit
         return fits
 
-    @staticmethod
-    def _fit(replicates: Sequence[Replicate], arguments: dict[str, Any]) -> list[Any]:
+    def _fit(self, replicates: Sequence[Replicate], arguments: dict[str, Any]) -> list[Any]:
         tables = [
             {"sample": r.sample, "areas": r.areas, "seed": r.seed, "progress": False}
             for r in replicates
@@ -85,7 +89,7 @@ class GCDP:
         requests = [_attempt(Request, arguments | given) for given in tables]
         valid = [request for request in requests if isinstance(request, Request)]
         layouts = [job.layout for request in valid for job in request.jobs]
-        draws = iter(run_together(layouts, valid[0].budget) if valid else ())
+        draws = iter(run_together(layouts, valid[0].budget, self.least_ess) if valid else ())
         return [
             r.finish([next(draws) for _ in r.jobs]) if isinstance(r, Request) else r
             for r in requests
@@ -108,7 +112,7 @@ class Batched:
         return sampled_together([partial(_attempt, _call, self.function, r) for r in replicates])
 
 
-def _tables(name: str, output: Any, level: float, also: Sequence[str]) -> dict[str, pd.DataFrame]:
+def _tables(name: str, output: Any, level: float, also: Sequence[str]) -> dict[str, Columns]:
     if isinstance(output, Mapping):
         return {
             m: t
@@ -116,10 +120,10 @@ def _tables(name: str, output: Any, level: float, also: Sequence[str]) -> dict[s
             for m, t in _tables(f"{name}-{key}", part, level, also).items()
         }
     if isinstance(output, Posterior):
-        others = {f"{name}-{kind}": output.summary(level, kind) for kind in also}
-        return {name: output.summary(level)} | others
+        others = {f"{name}-{kind}": output._summary(level, kind) for kind in also}
+        return {name: output._summary(level)} | others
     if isinstance(output, Result):
-        return {name: output.summary(level)}
+        return {name: output._summary(level)}
     if isinstance(output, pd.Series):
         output = pd.DataFrame({"area": output.index, "estimate": output.to_numpy()})
     if not isinstance(output, pd.DataFrame) or not {"area", "estimate"} <= set(output):
@@ -143,24 +147,17 @@ def _run(name: str, estimator: Any, replicates: Sequence[Replicate], level: floa
     ]
 
 
-def run_estimators(
-    estimators: Mapping[str, Any], replicates: Sequence[Replicate], level: float
-) -> dict[str, list[Any]]:
+def start_estimators(
+    estimators: Mapping[str, Any], replicates: Sequence[Replicate], level: float, pool: Executor
+) -> dict[str, Future[list[Any]]]:
     """Sampling leaves Python idle, so it runs in the background. A user's functions do not."""
-    pool = ThreadPoolExecutor(2)
-    try:
-        started = {
-            name: pool.submit(_run, name, estimator, replicates, level)
-            for name, estimator in estimators.items()
-            if isinstance(estimator, GCDP) and estimator.arguments["mesh"] is None
-        }
-        rest = {
-            name: _run(name, e, replicates, level)
-            for name, e in estimators.items()
-            if name not in started
-        }
-        return {
-            name: started[name].result() if name in started else rest[name] for name in estimators
-        }
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+    started = {
+        name: pool.submit(_run, name, estimator, replicates, level)
+        for name, estimator in estimators.items()
+        if isinstance(estimator, GCDP) and estimator.arguments["mesh"] is None
+    }
+    for name, estimator in estimators.items():
+        if name not in started:
+            started[name] = Future()
+            started[name].set_result(_run(name, estimator, replicates, level))
+    return {name: started[name] for name in estimators}

@@ -3,7 +3,9 @@
 import hashlib
 import os
 import warnings
+from collections import deque
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,10 +18,12 @@ from ..errors import InputError, SamplingWarning, warn
 from ..progress import progress_bar
 from .checkpoint import Checkpoint
 from .designs import Design, Population
-from .estimators import GCDP, Batched, Replicate, run_estimators
+from .estimators import GCDP, Batched, Columns, Replicate, start_estimators
 from .scoring import Study
 
 _BATCH = 32
+_BATCHES_AHEAD = 2
+_BACKGROUND = 4  # threads
 _NUMBERS = ["truth", "estimate", "sd", "lower", "upper", "ess"]
 
 
@@ -50,22 +54,21 @@ def _replicate(scenario: Scenario, place: int, number: int, seed: int) -> Replic
     return Replicate(*scenario.draw(generator), int(generator.integers(2**31)))
 
 
-def _aligned(table: pd.DataFrame, truth: pd.Series) -> list[list]:
+def _aligned(table: Columns, truth: pd.Series) -> list[list]:
     """Return a row for each area. One that the estimator left out has no estimate."""
-    labels, places = list(table["area"]), np.arange(len(table))
+    labels = table["area"].tolist()
+    places = np.arange(len(labels))
     if len(set(labels)) < len(labels):
         raise InputError("An estimator must return one row for each area.")
     if "truth" not in table:
-        labels, places = (
-            list(truth.index),
-            match(labels, list(truth.index), "The estimator's table"),
-        )
+        given, labels = labels, truth.index.tolist()
+        places = match(given, labels, "The estimator's table")
     numbers, doubtful = np.full((len(labels), len(_NUMBERS)), np.nan), np.zeros(len(labels), bool)
     for column, name in enumerate(_NUMBERS):
         if name in table:
             numbers[places, column] = table[name]
     if "truth" not in table:
-        numbers[:, 0] = truth
+        numbers[:, 0] = truth.to_numpy()
     if "status" in table:
         doubtful[places] = table["status"] != "ok"
     return [
@@ -74,13 +77,23 @@ def _aligned(table: pd.DataFrame, truth: pd.Series) -> list[list]:
     ]
 
 
-def _run_batch(
-    scenario: Scenario, place: int, numbers: range, seed: int, level: float
-) -> dict[str, Any]:
-    replicates = [_replicate(scenario, place, number, seed) for number in numbers]
+class _Batch(NamedTuple):
+    key: str
+    scenario: Scenario
+    numbers: range
+    replicates: list[Replicate]
+    outputs: dict[str, Future[list[Any]]]
+
+    def done(self) -> bool:
+        return all(future.done() for future in self.outputs.values())
+
+
+def _record(batch: _Batch) -> dict[str, Any]:
+    """Wait for a batch's estimators, and list what they found."""
+    _, scenario, numbers, replicates, futures = batch
     rows, failures = [], []
-    for name, outputs in run_estimators(scenario.estimators, replicates, level).items():
-        for number, replicate, output in zip(numbers, replicates, outputs, strict=True):
+    for name, future in futures.items():
+        for number, replicate, output in zip(numbers, replicates, future.result(), strict=True):
             try:
                 if isinstance(output, Exception):
                     raise output
@@ -122,6 +135,41 @@ def _fingerprint(scenarios: Sequence[Scenario], seed: int, level: float) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
+def _run_batches(
+    scenarios: Sequence[Scenario],
+    counts: Sequence[int],
+    seed: int,
+    level: float,
+    store: Checkpoint,
+    advance: Callable[[float], None],
+) -> list[dict[str, Any]]:
+    """Start each batch while the last is still sampling, so that no core waits."""
+    keys, pending, pool = [], deque[_Batch](), ThreadPoolExecutor(_BACKGROUND)
+
+    def finish(leaving: int) -> None:
+        while pending and (len(pending) > leaving or pending[0].done()):
+            batch = pending.popleft()
+            store.add(batch.key, _record(batch))
+            advance(len(batch.numbers))
+
+    try:
+        for place, (scenario, count) in enumerate(zip(scenarios, counts, strict=True)):
+            for start in range(0, count, _BATCH):
+                numbers = range(start, min(start + _BATCH, count))
+                keys.append(f"{place}:{numbers.start}-{numbers.stop}")
+                if keys[-1] in store.batches:
+                    advance(len(numbers))
+                    continue
+                replicates = [_replicate(scenario, place, number, seed) for number in numbers]
+                outputs = start_estimators(scenario.estimators, replicates, level, pool)
+                pending.append(_Batch(keys[-1], scenario, numbers, replicates, outputs))
+                finish(leaving=_BATCHES_AHEAD)
+        finish(leaving=0)
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+    return [store.batches[key] for key in keys]
+
+
 def run_scenarios(
     scenarios: Sequence[Scenario],
     replicates: int,
@@ -133,23 +181,14 @@ def run_scenarios(
 ) -> Study:
     count, seed = whole_number("replicates", replicates, 1), whole_number("seed", seed, 0)
     level = finite_number("level", level, 0, 1)
-    store, records = (
-        Checkpoint(checkpoint, _fingerprint(scenarios, seed, level) if checkpoint else ""),
-        [],
-    )
+    store = Checkpoint(checkpoint, _fingerprint(scenarios, seed, level) if checkpoint else "")
     counts = [count if scenario.repeated else 1 for scenario in scenarios]
     with (
         progress_bar("Replicates", sum(counts), progress) as advance,
         warnings.catch_warnings(),
     ):
         warnings.simplefilter("ignore", SamplingWarning)  # each is counted through its status
-        for place, (scenario, count) in enumerate(zip(scenarios, counts, strict=True)):
-            for start in range(0, count, _BATCH):
-                numbers = range(start, min(start + _BATCH, count))
-                if (key := f"{place}:{numbers.start}-{numbers.stop}") not in store.batches:
-                    store.add(key, _run_batch(scenario, place, numbers, seed, level))
-                records.append(store.batches[key])
-                advance(len(numbers))
+        records = _run_batches(scenarios, counts, seed, level, store, advance)
 
     rows, failed = (
         [row for record in records for row in record[part]] for part in ("rows", "failures")

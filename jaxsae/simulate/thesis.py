@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from ..classical.design_based import direct
@@ -17,6 +18,8 @@ from .runner import Scenario, sampled
 from .thesis_populations import thesis_population
 
 _LEAST_ESS = 400
+# Single precision meets the constraints to 1e-5 sd, far inside the Monte Carlo error.
+_OPTIONS: dict[str, Any] = {"size": "N", "least_ess": _LEAST_ESS, "dtype": "float32"}
 
 
 def _eblup(formula: str, y: str, area: str, pooled: bool) -> Callable:
@@ -26,10 +29,12 @@ def _eblup(formula: str, y: str, area: str, pooled: bool) -> Callable:
     """
 
     def fit(sample: pd.DataFrame, areas: pd.DataFrame) -> Any:
-        groups = sample.groupby(area)[y]
-        variances, labels = groups.var(), areas[area]
-        psi = (variances.mean() if pooled else variances) / groups.size()
-        table = areas.assign(**{y: labels.map(groups.mean()), "psi": labels.map(psi)})
+        known = dict(areas.items())
+        values, labels = sample[y].to_numpy(), sample[area].to_numpy()
+        groups = [values[labels == label] for label in known[area].tolist()]
+        means, variances, n = np.transpose([(g.mean(), g.var(ddof=1), len(g)) for g in groups])
+        table = {name: column.to_numpy() for name, column in known.items()}
+        table |= {y: means, "psi": (variances.mean() if pooled else variances) / n}
         return fay_herriot(formula, table, area, "psi")
 
     return fit
@@ -46,23 +51,14 @@ def _methods(
         "gcdp": _gcdp(y, area, constraints),
         # The finite-population correction would shift targets that were found feasible.
         "gcdp-auto": GCDP(
-            y=y,
-            area=area,
-            size="N",
-            fpc=False,
-            constraints=constraints,
-            num_samples=300,
-            least_ess=_LEAST_ESS,
-            mean_weights=False,
+            y=y, area=area, constraints=constraints, fpc=False, num_samples=300, **_OPTIONS
         ),
     }
 
 
 def _gcdp(y: str, area: str, constraints: list[Mean], epsilon: float = 1.0) -> GCDP:
-    options: dict[str, Any] = {"num_samples": 250, "least_ess": _LEAST_ESS, "mean_weights": False}
-    return GCDP(
-        y=y, area=area, size="N", constraints=constraints, epsilon=epsilon, also=["wdp"], **options
-    )
+    options = _OPTIONS | {"num_samples": 200, "also": ["wdp"]}
+    return GCDP(y=y, area=area, constraints=constraints, epsilon=epsilon, **options)
 
 
 def _regression(terms: str) -> Callable:

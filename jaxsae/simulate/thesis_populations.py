@@ -145,7 +145,11 @@ def _health(row: tuple, generator: np.random.Generator) -> dict[str, Floats]:
     exercise = np.append(
         _ones(healthy, both, generator), _ones(size - healthy, size * active - both, generator)
     )
-    age = _matched(generator.beta(2.2, 2.4, size), age_mean, age_variance, [health], [with_age])
+    # The survey records whole years, so sampled units coincide at times, and the WDP interval
+    # counts distinct units. Rounding the running total keeps the mean, and adds 1/6 of variance.
+    shape = generator.beta(2.2, 2.4, size)
+    age = _matched(shape, age_mean, age_variance - 1 / 6, [health], [with_age])
+    age = np.diff(np.round(np.cumsum(age)), prepend=0)
     return {"exercise": exercise, "age": age, "health": health}
 
 

@@ -1,6 +1,7 @@
 """Two Newton solves: an interior point, and the gamma rates that suit the posterior."""
 
 import numpy as np
+from scipy.linalg import lapack
 
 from .rows import Floats, moments
 
@@ -13,9 +14,10 @@ def interior_weights(alpha: Floats, z: Floats) -> Floats | None:
         return weights
     for _ in range(60):
         mean, covariance = moments(weights, z)
-        if np.linalg.eigvalsh(covariance)[0] < 1e-12:  # the weights are collapsing onto a face
+        variances, axes, _ = lapack.dsyev(covariance)  # NumPy's wrapper costs more than the work
+        if not variances[0] >= 1e-12:  # the weights are collapsing onto a face
             return None
-        step = -np.linalg.solve(covariance, mean)
+        step = axes @ (mean @ axes / -variances)
         change = step @ z
         if change.max() < 0:
             return None
@@ -46,7 +48,9 @@ def rate_slope(alpha: Floats, z: Floats) -> Floats:
     for _ in range(50):
         scaled = z / rates
         gradient = scaled @ alpha
-        step = np.linalg.lstsq((scaled * alpha) @ scaled.T, gradient)[0]
+        curvature = (scaled * alpha) @ scaled.T
+        _, step, singular = lapack.dposv(curvature, gradient)
+        step = np.linalg.lstsq(curvature, gradient)[0] if singular else step
         change = step @ z
         length = 0.8 / max(0.8, (-change / rates).max())
         slope, rates = slope + length * step, rates + length * change

@@ -118,9 +118,9 @@ def _merge_parallel(normal: Normal, low: Floats, high: Floats, rows: list[int]) 
 def residual_map(covariance: Floats, rows: list[int], given: list[int]) -> Floats:
     """Return the linear map from all rows to ``rows`` less their regression on ``given``."""
     matrix = np.eye(len(covariance))[rows]
-    if given:
-        cross = covariance[np.ix_(given, rows)]
-        matrix[:, given] -= np.linalg.solve(covariance[np.ix_(given, given)], cross).T
+    if given and rows:
+        cross = covariance[given][:, rows]
+        matrix[:, given] -= np.linalg.solve(covariance[given][:, given], cross).T
     return matrix
 
 
@@ -128,8 +128,10 @@ def standardise(covariance: Floats, rows: Sorted, centre: Floats) -> tuple[Float
     """Return a map that gives the kept rows unit variance about ``centre``, and their limits."""
     count, loose = len(rows.equal), rows.drawn + rows.checked
     equal = np.zeros((count, len(covariance)))
-    factor = np.linalg.cholesky(covariance[np.ix_(rows.equal, rows.equal)])
+    factor = np.linalg.cholesky(covariance[rows.equal][:, rows.equal])
     equal[:, rows.equal] = np.linalg.inv(factor)
+    if not loose:
+        return equal, np.zeros(count), np.zeros(count)
     others = residual_map(covariance, loose, rows.equal)
     sd = np.sqrt(np.maximum(np.sum(others @ covariance * others, axis=1), 1e-24))
     low, high = (
