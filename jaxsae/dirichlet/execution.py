@@ -11,12 +11,11 @@ import numpy as np
 from ..errors import InputError
 from ..progress import progress_bar
 from ..sampling.devices import in_threads, worker_count
-from ..sampling.lanes import sample_problems
 from ..sampling.model import Pool
 from ..sampling.packing import cast
 from ..sampling.tuning import Block, Draws, sample_block
 from .layout import Layout, Task
-from .small import in_area_order, is_small, problems_of
+from .small import is_small, sample_small
 
 REPLICATES_AT_ONCE = 4
 
@@ -83,25 +82,12 @@ def _areas_of(draws: Draws, start: int, count: int) -> Draws:
 
 def run_together(layouts: Sequence[Layout], budget: float, least_ess: float) -> list[Draws]:
     """Sample many data sets. Small ones work harder until they have ``least_ess``."""
-    small = [is_small(layout) for layout in layouts]
-    few, many = (
-        [x for x, flag in zip(layouts, small, strict=True) if flag is b] for b in (True, False)
-    )
-    done = {
-        True: iter(_run_small(few, least_ess) if few else ()),
-        False: iter(_run_mapped(many, budget) if many else ()),
-    }
-    return [next(done[flag]) for flag in small]
-
-
-def _run_small(layouts: Sequence[Layout], least_ess: float) -> list[Draws]:
-    problems = [problems_of(layout) for layout in layouts]
-    flat, seed = [problem for part in problems for problem in part], [x.seed for x in layouts]
-    draws = iter(sample_problems(flat, layouts[0].settings, least_ess, seed))
-    return [
-        in_area_order(layout, [next(draws) for _ in part])
-        for layout, part in zip(layouts, problems, strict=True)
-    ]
+    flags = [is_small(layout) for layout in layouts]
+    small = [layout for layout, flag in zip(layouts, flags, strict=True) if flag]
+    others = [layout for layout, flag in zip(layouts, flags, strict=True) if not flag]
+    in_lanes = iter(sample_small(small, least_ess) if small else ())
+    mapped = iter(_run_mapped(others, budget) if others else ())
+    return [next(in_lanes if flag else mapped) for flag in flags]
 
 
 def _run_mapped(layouts: Sequence[Layout], budget: float) -> list[Draws]:

@@ -1,9 +1,11 @@
 """Small data sets as problems for ``sampling.lanes``, which is the fast way to fit many."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..data.table import Floats
-from ..sampling.lanes import Problem
+from ..sampling.lanes import Problem, sample_problems
 from ..sampling.tuning import Draws
 from .design import Indices
 from .layout import Layout
@@ -61,7 +63,7 @@ def _members(layout: Layout) -> list[Indices]:
     return tied + [np.array([area]) for area in sorted(alone)]
 
 
-def problems_of(layout: Layout) -> list[Problem]:
+def _problems_of(layout: Layout) -> list[Problem]:
     design, geometry, alphas = layout.sites.design, layout.geometry, _alphas(layout)
     units, problems = design.units, []
     for number, members in enumerate(_members(layout)):
@@ -91,7 +93,17 @@ def problems_of(layout: Layout) -> list[Problem]:
     return problems
 
 
-def in_area_order(layout: Layout, draws: list[Draws]) -> Draws:
+def _in_area_order(layout: Layout, draws: list[Draws]) -> Draws:
     order = np.argsort(np.concatenate(_members(layout)))
     fields = zip(*(part[:-1] for part in draws), strict=True)
     return Draws(*(np.concatenate(parts)[order] for parts in fields), None)  # type: ignore[call-arg]
+
+
+def sample_small(layouts: Sequence[Layout], least_ess: float) -> list[Draws]:
+    problems = [_problems_of(layout) for layout in layouts]
+    flat, seed = [problem for part in problems for problem in part], [x.seed for x in layouts]
+    draws = iter(sample_problems(flat, layouts[0].settings, least_ess, seed))
+    return [
+        _in_area_order(layout, [next(draws) for _ in part])
+        for layout, part in zip(layouts, problems, strict=True)
+    ]

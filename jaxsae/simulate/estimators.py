@@ -1,8 +1,9 @@
 """How a study calls its estimators."""
 
 import inspect
+import math
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import Executor, Future
+from concurrent.futures import Executor, Future, wait
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
@@ -15,10 +16,10 @@ from ..dirichlet.execution import run_together
 from ..dirichlet.request import Request
 from ..errors import InputError
 from ..results.posterior import Posterior
-from ..results.result import Result
-
+from ..results.result import Result, Results
 
 Columns = pd.DataFrame | dict[str, Any]
+_RERUNS = 2
 
 
 class Replicate(NamedTuple):
@@ -26,6 +27,13 @@ class Replicate(NamedTuple):
     areas: pd.DataFrame
     truth: pd.Series
     seed: int
+
+
+class Started(NamedTuple):
+    """An estimator at work on a batch. ``finish`` waits for any sampling."""
+
+    sampling: Future | None
+    finish: Callable[[], list[Any]]
 
 
 def _attempt(work: Callable[..., Any], *arguments: Any) -> Any:
@@ -41,11 +49,17 @@ def _call(function: Callable[..., Any], replicate: Replicate) -> Any:
     return function(replicate.sample.copy(), replicate.areas.copy(), **seed)
 
 
+def _least_ess(fit: Any) -> float:
+    if isinstance(fit, Results):
+        return min(map(_least_ess, fit.values()))
+    return fit.ess.min() if isinstance(fit, Posterior) else math.inf
+
+
 class GCDP:
-    """``jaxsae.gcdp`` with these arguments, run on several replicates at once under ``vmap``.
+    """``jaxsae.gcdp`` with these arguments, run on many replicates at once.
 
     ``also`` lists other intervals to score from the same draws, such as ``["wdp"]``.
-    A fit with an area below ``least_ess`` is rerun once, with three times the draws.
+    A fit with an area below ``least_ess`` is rerun with three, and then nine, times the draws.
     A ``mesh`` with the axis ``"replicates"`` spreads them over devices.
     """
 
@@ -65,35 +79,38 @@ class GCDP:
             f"GCDP({self.arguments | {'mesh': None}}, also={self.also}, least_ess={self.least_ess})"
         )
 
-    def fit_all(self, replicates: Sequence[Replicate]) -> list[Any]:
-        fits = self._fit(replicates, self.arguments)
-        short = [
-            place
-            for place, fit in enumerate(fits)
-            if isinstance(fit, Posterior) and fit.ess.min() < self.least_ess
-        ]
-        longer = (
-            self.arguments | {"num_samples": 3 * self.arguments["num_samples"]} if short else {}
-        )
-        for place, fit in zip(
-            short, self._fit([replicates[i] for i in short], longer), strict=True
-        ):
-            fits[place] = fit
-        return fits
+    def _request(self, replicate: Replicate, num_samples: int | None) -> Request:
+        sample, areas, _, seed = replicate
+        given = {"sample": sample, "areas": areas, "seed": seed, "progress": False}
+        longer = {"num_samples": num_samples} if num_samples else {}
+        return Request(self.arguments | given | longer)
 
-    def _fit(self, replicates: Sequence[Replicate], arguments: dict[str, Any]) -> list[Any]:
-        tables = [
-            {"sample": r.sample, "areas": r.areas, "seed": r.seed, "progress": False}
-            for r in replicates
-        ]
-        requests = [_attempt(Request, arguments | given) for given in tables]
+    def _start(self, replicates: Sequence[Replicate], pool: Executor, reruns: int = 0) -> Started:
+        """Only the sampling goes to the pool: threads that all run Python slow each other."""
+        count = 3**reruns * self.arguments["num_samples"] if reruns else None
+        requests = [_attempt(self._request, replicate, count) for replicate in replicates]
         valid = [request for request in requests if isinstance(request, Request)]
+        if not valid:
+            return Started(None, lambda: requests)
         layouts = [job.layout for request in valid for job in request.jobs]
-        draws = iter(run_together(layouts, valid[0].budget, self.least_ess) if valid else ())
-        return [
-            r.finish([next(draws) for _ in r.jobs]) if isinstance(r, Request) else r
-            for r in requests
-        ]
+        sampling = pool.submit(run_together, layouts, valid[0].budget, self.least_ess)
+        if self.arguments["mesh"] is not None:  # two programs must not share its devices
+            wait([sampling])
+
+        def finish() -> list[Any]:
+            draws = iter(sampling.result())
+            fits = [
+                r.finish([next(draws) for _ in r.jobs]) if isinstance(r, Request) else r
+                for r in requests
+            ]
+            short = [i for i, fit in enumerate(fits) if _least_ess(fit) < self.least_ess]
+            if short and reruns < _RERUNS:
+                again = self._start([replicates[i] for i in short], pool, reruns + 1)
+                for place, fit in zip(short, again.finish(), strict=True):
+                    fits[place] = fit
+            return fits
+
+        return Started(sampling, finish)
 
 
 @dataclass(frozen=True)
@@ -106,7 +123,7 @@ class Batched:
 
     function: Callable[..., Any]
 
-    def fit_all(self, replicates: Sequence[Replicate]) -> list[Any]:
+    def _fit_all(self, replicates: Sequence[Replicate]) -> list[Any]:
         from ..hb.interception import sampled_together  # loads NumPyro
 
         return sampled_together([partial(_attempt, _call, self.function, r) for r in replicates])
@@ -134,30 +151,31 @@ def _tables(name: str, output: Any, level: float, also: Sequence[str]) -> dict[s
     return {name: output}
 
 
-def _run(name: str, estimator: Any, replicates: Sequence[Replicate], level: float) -> list[Any]:
-    """Return, for each replicate, tables by method or else the exception that was raised."""
+def _start(
+    name: str, estimator: Any, replicates: Sequence[Replicate], level: float, pool: Executor
+) -> Started:
     also = estimator.also if isinstance(estimator, GCDP) else ()
-    if isinstance(estimator, GCDP | Batched):
-        outputs = estimator.fit_all(replicates)
+
+    def tabulated(outputs: list[Any]) -> list[Any]:
+        return [
+            out if isinstance(out, Exception) else _attempt(_tables, name, out, level, also)
+            for out in outputs
+        ]
+
+    if isinstance(estimator, GCDP):
+        started = estimator._start(replicates, pool)
+        return Started(started.sampling, lambda: tabulated(started.finish()))
+    if isinstance(estimator, Batched):
+        tables = tabulated(estimator._fit_all(replicates))
     else:
-        outputs = [_attempt(_call, estimator, replicate) for replicate in replicates]
-    return [
-        out if isinstance(out, Exception) else _attempt(_tables, name, out, level, also)
-        for out in outputs
-    ]
+        tables = tabulated([_attempt(_call, estimator, replicate) for replicate in replicates])
+    return Started(None, lambda: tables)
 
 
 def start_estimators(
     estimators: Mapping[str, Any], replicates: Sequence[Replicate], level: float, pool: Executor
-) -> dict[str, Future[list[Any]]]:
-    """Sampling leaves Python idle, so it runs in the background. A user's functions do not."""
-    started = {
-        name: pool.submit(_run, name, estimator, replicates, level)
-        for name, estimator in estimators.items()
-        if isinstance(estimator, GCDP) and estimator.arguments["mesh"] is None
-    }
-    for name, estimator in estimators.items():
-        if name not in started:
-            started[name] = Future()
-            started[name].set_result(_run(name, estimator, replicates, level))
+) -> dict[str, Started]:
+    """Each finishes with tables by method for every replicate, or else the exception raised."""
+    samplers_first = sorted(estimators, key=lambda name: not isinstance(estimators[name], GCDP))
+    started = {n: _start(n, estimators[n], replicates, level, pool) for n in samplers_first}
     return {name: started[name] for name in estimators}

@@ -5,7 +5,7 @@ import os
 import warnings
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,7 +18,7 @@ from ..errors import InputError, SamplingWarning, warn
 from ..progress import progress_bar
 from .checkpoint import Checkpoint
 from .designs import Design, Population
-from .estimators import GCDP, Batched, Columns, Replicate, start_estimators
+from .estimators import GCDP, Batched, Columns, Replicate, Started, start_estimators
 from .scoring import Study
 
 _BATCH = 32
@@ -82,18 +82,18 @@ class _Batch(NamedTuple):
     scenario: Scenario
     numbers: range
     replicates: list[Replicate]
-    outputs: dict[str, Future[list[Any]]]
+    outputs: dict[str, Started]
 
     def done(self) -> bool:
-        return all(future.done() for future in self.outputs.values())
+        return all(not sampling or sampling.done() for sampling, _ in self.outputs.values())
 
 
 def _record(batch: _Batch) -> dict[str, Any]:
     """Wait for a batch's estimators, and list what they found."""
-    _, scenario, numbers, replicates, futures = batch
+    _, scenario, numbers, replicates, outputs = batch
     rows, failures = [], []
-    for name, future in futures.items():
-        for number, replicate, output in zip(numbers, replicates, future.result(), strict=True):
+    for name, started in outputs.items():
+        for number, replicate, output in zip(numbers, replicates, started.finish(), strict=True):
             try:
                 if isinstance(output, Exception):
                     raise output

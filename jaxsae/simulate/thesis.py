@@ -12,8 +12,9 @@ from ..classical.indirect import survey_regression
 from ..classical.nested_error import nested_error
 from ..data.table import Table
 from ..dirichlet.constraints import Mean
+from ..dirichlet.request import Request
 from .designs import Feasible, Population, SimpleRandom
-from .estimators import GCDP
+from .estimators import GCDP, Replicate
 from .runner import Scenario, sampled
 from .thesis_populations import thesis_population
 
@@ -113,10 +114,9 @@ def across() -> list[Scenario]:
 class _Benchmarked(GCDP):
     """Case III also holds the overall mean to each sample's own, which goes in the areas table."""
 
-    def fit_all(self, replicates: Any) -> list[Any]:
-        return super().fit_all(
-            [r._replace(areas=r.areas.assign(overall=r.sample.health.mean())) for r in replicates]
-        )
+    def _request(self, replicate: Replicate, num_samples: int | None) -> Request:
+        areas = replicate.areas.assign(overall=replicate.sample.health.mean())
+        return super()._request(replicate._replace(areas=areas), num_samples)
 
 
 def health(given: Any = None) -> list[Scenario]:

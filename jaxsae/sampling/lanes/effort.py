@@ -161,8 +161,8 @@ def _least_ess(attempts: Sequence[_Attempt], settings: Settings) -> Floats:
     """Each problem's least ESS of its first column. Draws that cannot vary ask for nothing."""
     draws = np.concatenate([a.draws.statistics[..., 0] for a in attempts if a.draws])
     draws, ess = draws.transpose(1, 2, 0), np.full(len(draws), np.inf)
-    if draws.shape[1] >= 4:
-        varies = np.ptp(draws, axis=(0, 1)) > 1e3 * np.finfo(settings.dtype).eps
+    varies = np.ptp(draws, axis=(0, 1)) > 1e3 * np.finfo(settings.dtype).eps
+    if draws.shape[1] >= 4 and varies.any():
         ess[varies] = np.nan_to_num(bulk_ess(draws[..., varies]), nan=1)
     return ess.reshape(len(attempts), -1).min(axis=1)
 
