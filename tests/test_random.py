@@ -16,11 +16,14 @@ def test_bits_are_threefry():
 
 
 @pytest.mark.parametrize(
-    ("shape", "whole"), [(1e-4, 0), (0.3, 0), (1, 0), (7.5, 0), (1e5, 0), (1, 2), (3, 4)]
+    ("shape", "whole", "attempts"),
+    [*((a, 0, 0) for a in (1e-4, 0.3, 1, 7.5, 1e5)), (1, 2, 0), (3, 4, 0), (0.01, 0, 1), (1, 0, 2)],
 )
-def test_log_gammas_have_the_gamma_law(shape, whole):
+def test_log_gammas_have_the_gamma_law(shape, whole, attempts):
     with jax.enable_x64(True):
-        logs = np.asarray(random.log_gamma(KEY, jnp.full(100_000, float(shape)), whole))
+        logs = np.asarray(random.log_gamma(KEY, jnp.full(100_000, float(shape)), whole, attempts))
+    assert np.isnan(logs).mean() <= (0.05**attempts if attempts else 0)
+    logs = logs[~np.isnan(logs)]
     tiny = np.exp(shape * np.minimum(logs, 0) - special.gammaln(shape + 1))
     levels = np.where(logs < -30, tiny, special.gammainc(shape, np.exp(logs)))
     assert stats.kstest(levels, "uniform").pvalue > 1e-4

@@ -4,10 +4,13 @@ import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
+from formulaic import model_matrix
 from support import survey
 
 import jaxsae
 from jaxsae import InputError
+from jaxsae.data.formula import Formula
+from jaxsae.data.table import Table
 
 SAMPLE, AREAS = survey(n=(6, 6, 6, 1, 5, 0))
 ESTIMATORS = {
@@ -186,3 +189,12 @@ def test_a_formula_runs_only_arithmetic(term, tmp_path, monkeypatch):
     with pytest.raises(InputError, match="formula"):
         jaxsae.fay_herriot(f"N ~ {term}", AREAS, "area", 1.0)
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("terms", ["1", "w + x", "x + w - 1", "0 + x"])
+def test_a_plain_sum_has_the_columns_that_formulaic_gives(terms):
+    sample = survey()[0]
+    design = Formula.parse(f"y ~ {terms}").matrix(Table(sample, "sample"))
+    expected = model_matrix(terms, sample)
+    assert design.names == [name.lower() for name in expected]
+    np.testing.assert_array_equal(design.values, expected)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor, Future, wait
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import pandas as pd
 
@@ -18,7 +18,7 @@ from ..errors import InputError
 from ..results.posterior import Posterior
 from ..results.result import Result, Results
 
-Columns = pd.DataFrame | dict[str, Any]
+Columns: TypeAlias = pd.DataFrame | dict[str, Any]
 _RERUNS = 2
 
 

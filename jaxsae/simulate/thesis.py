@@ -58,7 +58,7 @@ def _methods(
 
 
 def _gcdp(y: str, area: str, constraints: list[Mean], epsilon: float = 1.0) -> GCDP:
-    options = _OPTIONS | {"num_samples": 200, "also": ["wdp"]}
+    options: dict[str, Any] = _OPTIONS | {"num_samples": 200, "also": ["wdp"]}
     return GCDP(y=y, area=area, constraints=constraints, epsilon=epsilon, **options)
 
 

@@ -24,9 +24,9 @@ class Lanes(NamedTuple):
 
 
 class Output(NamedTuple):
-    means: Array  # (draw, column, area, lane)
-    moved: Array  # (draw, lane)
-    gave_up: Array  # (lane,)
+    means: Leaf  # (draw, column, area, lane)
+    moved: Leaf  # (draw, lane)
+    gave_up: Leaf  # (lane,)
 
 
 def advance(

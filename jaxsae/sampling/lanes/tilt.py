@@ -41,7 +41,7 @@ def _fitted_rates(alpha: Array, rows: Vector, idle: Vector, steps: int) -> Array
         ratio = alpha / rates
         gaps = [jnp.sum(ratio * row, axis=0) - goal for row, goal in zip(rows, goals, strict=True)]
         slope, _ = solve(with_idle(products(ratio / rates, rows), idle), gaps, len(idle))
-        change = inner(slope, rows)
+        change = jnp.where(alpha > 0, inner(slope, rows), 0)  # padding must not hold a step back
         moved = rates + change * 0.8 / jnp.maximum(
             0.8, over_areas(jnp.max(-change / rates, axis=0), jnp.max)
         )
