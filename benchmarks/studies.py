@@ -1,11 +1,12 @@
 """Run the published studies, time each, and print our figures, with the printed ones in brackets.
 
-Usage: python benchmarks/studies.py [--replicates R] [--without METHOD] [--checkpoints DIR] NAME...
+Usage: python benchmarks/studies.py [--replicates R] [--checkpoints DIR] NAME...
 By default, the thesis's.
 """
 
 import argparse
 import math
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -47,19 +48,23 @@ def cell(row, column, figure, factor=1):
     return text if figure is None else f"{text} ({figure:g})"
 
 
-def extended_summary(study):
-    keys, summary = ["scenario", "method"], study.summary()
-    table = study.table.assign(rmse=study.table.mse**0.5)
-    return summary.join(table.groupby(keys).rmse.mean(), keys).assign(
-        missed=1 - summary.coverage,
-        missed_mcse=summary.coverage_mcse,
+def cells(row, measures, figures):
+    pairs = zip(measures.items(), figures or [None] * len(measures), strict=True)
+    return {"Method": row["method"]} | {
+        heading: cell(row, column, figure, factor) for (heading, (column, factor)), figure in pairs
+    }
+
+
+def summary_rows(study):
+    summary = study.summary()
+    return summary.assign(missed=1 - summary.coverage, missed_mcse=summary.coverage_mcse).to_dict(
+        "records"
     )
 
 
 def averages(name, study):
-    summary = extended_summary(study)
-    scenarios = list(summary.scenario.unique())
-    for row in summary.to_dict("records"):
+    scenarios = list(study.estimates.scenario.unique())
+    for row in summary_rows(study):
         scenario, method = row["scenario"], row["method"]
         if name.startswith("thesis"):
             measures, figures = THESIS, printed.THESIS[name, scenario].get(method)
@@ -71,16 +76,8 @@ def averages(name, study):
         else:
             measures, figures = NANDRAM, printed.NANDRAM.get(scenario, {}).get(method)
         if figures or method in ("gcdp-auto", "eblup-unit"):
-            pairs = zip(measures.items(), figures or [None] * len(measures), strict=True)
             names = {"Sample": scenario} if len(scenarios) > 1 else {}
-            yield (
-                names
-                | {"Method": method}
-                | {
-                    heading: cell(row, column, figure, factor)
-                    for (heading, (column, factor)), figure in pairs
-                }
-            )
+            yield names | cells(row, measures, figures)
 
 
 def by_area(study, scenario, columns):
@@ -97,19 +94,24 @@ def by_area(study, scenario, columns):
         }
 
 
-def without(entry, method):
-    scenarios = [
-        scenario._replace(estimators={k: v for k, v in scenario.estimators.items() if k != method})
-        for scenario in entry.scenarios()
-    ]
-    return entry._replace(scenarios=lambda: scenarios)
+def by_sample_size(study):
+    (scenario,) = simulate.STUDIES["liu-lahiri-kalton"].scenarios()
+    n = study.estimates.area.map(scenario.draw(np.random.default_rng(0))[1].set_index("area").n)
+    for (low, high), models in printed.LIU_BY_SIZE.items():
+        group = replace(study, estimates=study.estimates[n.between(low, high)])
+        label = f"{low} to {high}" if high < math.inf else f"{low} or more"
+        for row, figures in zip(summary_rows(group), models, strict=True):
+            names = {"Sample size": label, "States": group.estimates.area.nunique()}
+            yield names | cells(row, LIU, figures)
 
 
 def report(name, study):
     ess = study.estimates.groupby(["scenario", "method", "replicate"]).ess.min().dropna()
-    print(f"ESS is 400 or more in every area in {(ess >= 400).mean():.1%} of fits.")
+    print(f"{(ess < 400).sum()} of {len(ess)} fits have an area with ESS below 400.")
     print(*study.notes, sep="\n")
     markdown(averages(name, study))
+    if name == "liu-lahiri-kalton":
+        markdown(by_sample_size(study))
     if name == "nandram-sayit":
         print("\nTable 3 prints", printed.NANDRAM_RATIOS)
         markdown(by_area(study, "NHANES", ["estimate", "sd"]))
@@ -122,11 +124,9 @@ if __name__ == "__main__":
         "names", nargs="*", default=[name for name in simulate.STUDIES if "thesis" in name]
     )
     parser.add_argument("--replicates", type=int)
-    parser.add_argument("--without")
     parser.add_argument("--checkpoints", type=Path)
     options = parser.parse_args()
     for name in options.names:
-        simulate.STUDIES[name] = without(simulate.STUDIES[name], options.without)
         path = options.checkpoints and options.checkpoints / f"{name}.jsonl"
         seconds, study = timed(
             lambda name=name, path=path: simulate.named_study(

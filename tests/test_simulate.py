@@ -2,6 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from oracles import exact_moments
+from scipy.optimize import linprog
 from support import ERRORS, ROOT, survey
 
 import jaxsae
@@ -59,7 +60,7 @@ def test_a_generator_gives_a_new_population_each_time():
     assert study.estimates.truth.nunique() == 12
 
 
-def test_batched_replicates_are_each_exact():
+def test_replicates_too_general_for_lanes_are_each_exact():
     def exact(sample, areas):
         rows = [
             exact_moments(1 + (sample.area == a), sample.x, x, sample.y)
@@ -68,7 +69,9 @@ def test_batched_replicates_are_each_exact():
         return areas.join(pd.DataFrame(rows, columns=["estimate", "sd"]))
 
     methods = {
-        "gcdp": simulate.GCDP(y="y", area="area", constraints=[Mean("x")], epsilon=1),
+        "gcdp": simulate.GCDP(
+            y="y", area="area", constraints=[Mean("x")], epsilon=1, mean_weights=True
+        ),
         "exact": exact,
     }
     rows = run(methods, replicates=6).estimates
@@ -84,6 +87,24 @@ def test_failures_and_redraws_are_counted():
     assert set(study.table.failed) == {len(study.failures)} and set(study.table.replicates) == {8}
     redrawn = run(method, simulate.Feasible(design, known), replicates=8)
     assert redrawn.failures.empty and redrawn.redrawn >= len(study.failures) > 0
+
+
+@pytest.mark.parametrize("known", [[Mean("x", 1.2)], [Mean("x", 0.5), Mean("w", 12.0)]])
+def test_the_design_keeps_just_the_samples_that_a_linear_program_can_solve(known):
+    population, design = (
+        simulate.designs.Population(POPULATION, "y", "area"),
+        simulate.SimpleRandom(1),
+    )
+    kept, plain, redrawn = np.random.default_rng(0), np.random.default_rng(0), 0
+    for _ in range(20):
+        sample = simulate.Feasible(design, known)(population, kept)
+        redrawn += sample.attrs["redrawn"]
+        for is_kept in [False] * sample.attrs["redrawn"] + [True]:
+            other = design(population, plain)
+            gaps = [other[c.variable] - c.known for c in known]
+            solution = linprog(np.zeros(4), A_eq=[*gaps, np.ones(4)], b_eq=[0] * len(known) + [1])
+            assert solution.success == is_kept
+    assert redrawn > 5
 
 
 def test_an_interrupted_study_resumes_with_the_same_results(tmp_path):
@@ -212,3 +233,19 @@ def test_efficiency_averages_each_areas_ratio():
     summary = run(methods, replicates=2).summary()
     np.testing.assert_allclose(summary.efficiency, [1, (4 + 4 + 1 + 1 / 4) / 4])
     assert "efficiency" not in run({"other": methods["other"]}, replicates=2).overview()
+
+
+def test_errors_of_ratios_match_the_delta_method():
+    count, truth = 400, POPULATION.groupby("area").y.mean()
+
+    def noisy(shift, stream):
+        return lambda _, areas, seed: (
+            truth + np.random.default_rng([seed, stream]).normal(shift, 1, 4)
+        )
+
+    methods = {"direct": noisy(0, 0), "other": noisy(1, 1)}
+    found = run(methods, replicates=count).summary().iloc[1]
+    # The squared errors have means 1 and 2, and variances 2 and 6.
+    expected = np.sqrt(np.array([6 / 8, np.mean(truth**-2), (2 + 6 / 4) / 4]) / (4 * count))
+    errors = found[["rmse_mcse", "relative_bias_mcse", "efficiency_mcse"]].astype(float)
+    np.testing.assert_allclose(errors, expected, rtol=ERRORS / np.sqrt(2 * count))

@@ -10,6 +10,23 @@ _KEYS = ["scenario", "method", "area"]
 _SCORES = ["bias", "mae", "mse", "coverage", "length", "sd", "posterior_rmse"]
 
 
+def _beside(scores: pd.DataFrame, errors: pd.DataFrame) -> pd.DataFrame:
+    order = [column for name in scores for column in (name, f"{name}_mcse")]
+    return scores.join(errors.add_suffix("_mcse"))[order]
+
+
+def _ratios(table: pd.DataFrame, by: list[str]) -> pd.DataFrame:
+    """Average over areas the scores that are made from each area's bias and MSE."""
+    shared = ["scenario", *by, "area"]
+    direct = table[table.method == "direct"].set_index(shared).mse.rename("baseline")
+    scores = {
+        "rmse": table.mse**0.5,
+        "relative_bias": (table.bias / table.truth).abs(),
+        "efficiency": table[shared].join(direct, shared).baseline / table.mse,
+    }
+    return table.assign(**scores).groupby([*_KEYS[:2], *by], sort=False)[list(scores)].mean()
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Study:
     """``estimates`` has a row for each replicate, method and area; ``failures``, each error."""
@@ -43,8 +60,7 @@ class Study:
 
     @staticmethod
     def _with_errors(groups: pd.api.typing.DataFrameGroupBy, names: list[str]) -> pd.DataFrame:
-        means, errors = groups[names].mean(), groups[names].sem().add_suffix("_mcse")
-        return means.join(errors)[[column for name in names for column in (name, f"{name}_mcse")]]
+        return _beside(groups[names].mean(), groups[names].sem())
 
     @cached_property
     def table(self) -> pd.DataFrame:
@@ -60,6 +76,7 @@ class Study:
         """A row for each method, averaged over areas: the papers' AEMSE, CV and so on.
 
         ``efficiency`` is the MSE of the method named ``direct``, if any, over this one's.
+        It, ``rmse`` and ``relative_bias`` are found for each area and then averaged.
         """
         names = ["aemse", *(name for name in _SCORES if name != "mse"), "cv", "relative_error"]
         by_replicate = (
@@ -68,14 +85,19 @@ class Study:
             .mean()
         )
         scores = self._with_errors(by_replicate.groupby(_KEYS[:2], sort=False), names)
-        direct = self.table[self.table.method == "direct"].set_index(["scenario", "area"]).mse
-        table = self.table.join(direct.rename("baseline"), ["scenario", "area"])
-        table["relative_bias"] = (table.bias / table.truth).abs()
-        table["efficiency"] = table.baseline / table.mse
-        groups = table.groupby(_KEYS[:2], sort=False)
-        return scores.join(
-            [groups[["relative_bias", "efficiency"]].mean(), groups[["failed", "doubtful"]].sum()]
-        ).reset_index()
+        counts = self.table.groupby(_KEYS[:2], sort=False)[["failed", "doubtful"]].sum()
+        return scores.join([self._ratios_with_errors(), counts]).reset_index()
+
+    def _ratios_with_errors(self) -> pd.DataFrame:
+        """These are not means over replicates, so their errors come from the jackknife."""
+        rows, names = self._scores, ["bias", "truth", "mse"]
+        groups = rows.groupby(_KEYS, sort=False)[names]
+        others = (groups.transform("sum") - rows[names].fillna(0)) / (
+            groups.transform("count") - rows[names].notna()
+        )
+        without_each = _ratios(rows.assign(**others), ["replicate"]).groupby(_KEYS[:2])
+        errors = (without_each.var(ddof=0) * (without_each.count() - 1).replace(0, np.nan)) ** 0.5
+        return _beside(_ratios(self.table, []), errors)
 
     def overview(self) -> str:
         """The main columns of the summary, as text."""
