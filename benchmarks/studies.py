@@ -106,7 +106,8 @@ def by_sample_size(study):
 
 
 def report(name, study):
-    ess = study.estimates.groupby(["scenario", "method", "replicate"]).ess.min().dropna()
+    fits = study.estimates[~study.estimates.method.str.endswith(("-wdp", "-overall"))]
+    ess = fits.groupby(["scenario", "method", "replicate"]).ess.min().dropna()
     print(f"{(ess < 400).sum()} of {len(ess)} fits have an area with ESS below 400.")
     print(*study.notes, sep="\n")
     markdown(averages(name, study))

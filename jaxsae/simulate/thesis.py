@@ -19,7 +19,7 @@ from .runner import Scenario, sampled
 from .thesis_populations import thesis_population
 
 _LEAST_ESS = 400
-# Single precision meets the constraints to 1e-5 sd, far inside the Monte Carlo error.
+# Single precision meets the constraints to about 1e-5 sd, far inside the Monte Carlo error.
 _OPTIONS: dict[str, Any] = {"size": "N", "least_ess": _LEAST_ESS, "dtype": "float32"}
 
 
