@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpyro.infer import MCMC, NUTS
+from numpyro.infer.util import log_density
 from scipy import special, stats
 from support import ERRORS, assert_exact, assert_same_law, data, milk, reference, survey
 
@@ -116,6 +117,26 @@ def test_beta_binomial(model, overall):
         np.testing.assert_allclose(theta, overall, atol=1e-10)
     else:
         assert_exact(theta[..., None], expected["mean"], expected.sd)
+
+
+@pytest.mark.parametrize(
+    ("kind", "overall"), [("free", None), ("fixed", [0.14, 0.86]), ("prior", [14.0, 86.0])]
+)
+def test_a_huge_tau_holds_no_false_mode(kind, overall):
+    table = data("nhanes_obesity")
+    counts = np.column_stack([table.s, table.n - table.s]).astype(float)
+    given = hb.models.CountData(counts, table.n.to_numpy() / 959, overall and np.array(overall))
+    others = {"mu_raw": np.zeros(1), "overall_raw": np.zeros(1), "pi_raw": np.zeros((12, 1))}
+
+    def density(raw):
+        position = others | {"tau_raw": raw}
+        return log_density(hb.models.dirichlet_multinomial, (given, kind), {}, position)[0]
+
+    raws = np.array([12.0, 18, 24, 30, 33, 36, 40, 60, 200, 800])
+    with jax.enable_x64(True):
+        densities = np.asarray(jax.jit(jax.vmap(density))(raws))
+    # The likelihood has levelled off, which leaves the prior's tail: 1 / tau, in log tau.
+    np.testing.assert_allclose(np.diff(densities), -np.diff(raws), atol=0.01)
 
 
 def test_finite_populations_add_binomial_error():

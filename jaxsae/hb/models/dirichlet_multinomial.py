@@ -16,6 +16,10 @@ from ...sampling.newton import solve
 from ..priors import free
 from .special import log_beta
 
+# The areas are as good as equal by here, and the prior leaves a chance of 1e-10 for more. Far
+# beyond, rounding in the log beta functions makes false modes, which a chain never leaves.
+_GREATEST_TAU = 1e10
+
 
 class CountData(NamedTuple):
     counts: Any  # (areas, categories)
@@ -39,8 +43,10 @@ def _log_odds_moments(shapes: Array) -> tuple[Array, Array]:
 def dirichlet_multinomial(data: CountData, overall: str = "free", predict: bool = False) -> None:
     """``overall`` is ``"free"``, ``"fixed"`` or ``"prior"``."""
     counts, n = data.counts, data.counts.sum(axis=1)
-    tau = jnp.asarray(numpyro.deterministic("tau", 20 * jnp.exp(free("tau_raw"))))
-    numpyro.factor("tau_prior", jnp.log(tau) - 2 * jnp.log1p(tau))
+    log_tau = jnp.log(20) + free("tau_raw")
+    numpyro.factor("tau_prior", log_tau - 2 * jax.nn.softplus(log_tau))
+    tau = jnp.exp(jnp.minimum(log_tau, jnp.log(_GREATEST_TAU)))
+    numpyro.deterministic("tau", tau)
     rough = 1 + ((tau + 1) / (tau + n)) @ counts  # what the areas say of mu, at this tau
     centre, mu_sd = _log_odds_moments(rough)
     raw = free("mu_raw", centre.shape)
