@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from jaxsae import Mean
+from jaxsae import Mean, Quantile, Shares
 
 DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
@@ -64,3 +64,27 @@ def linear_survey(sizes, variables, seed=0, shift=0.2):
     sample = pd.DataFrame(x, columns=names).assign(area=area, y=y)
     areas = pd.DataFrame(means, columns=names).assign(area=range(len(sizes)))
     return sample, areas, [Mean(name) for name in names]
+
+
+def median_survey(areas=24, n=30):
+    """Each area's mean of one variable is known, and its median of another."""
+    sample, known, _ = linear_survey([n] * areas, 2)
+    return sample, known, [Mean("x0"), Quantile("x1", 0.5, "x1")]
+
+
+def shares_survey(areas=42, units=400, levels=(2, 4, 5, 5, 6), seed=0):
+    """Categorical variables whose shares differ between areas: 17 free shares by default."""
+    generator = np.random.default_rng(seed)
+    area = generator.integers(areas, size=units)
+    sample = pd.DataFrame({"area": area, "y": generator.normal(0, 0.25, areas)[area]})
+    sample["y"] += generator.standard_normal(units)
+    known, constraints = pd.DataFrame({"area": range(areas)}), []
+    for index, count in enumerate(levels):
+        name = f"g{index}"
+        shares = generator.dirichlet(generator.uniform(4, 16, count), areas)
+        sample[name] = (generator.random((units, 1)) > shares.cumsum(axis=1)[area]).sum(axis=1)
+        sample["y"] += generator.normal(0, 0.4, count)[sample[name]]
+        columns = {level: f"{name}_{level}" for level in range(count)}
+        known[list(columns.values())] = shares
+        constraints.append(Shares(name, columns))
+    return sample, known, constraints

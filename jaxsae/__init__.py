@@ -25,14 +25,12 @@ from .dirichlet.estimator import gcdp
 from .dirichlet.unconstrained import closed_form, polya
 from .errors import InfeasibleError, InputError, SamplingWarning
 from .results.model import ModelResult
-from .results.posterior import Posterior
+from .results.posterior import Posterior, load
 from .results.result import Result, Results
-from .results.storage import load
+from .version import __version__ as __version__
 
 if TYPE_CHECKING:
     from . import hb, report, simulate
-
-__version__ = "0.1.0"
 
 __all__ = [
     "InfeasibleError",

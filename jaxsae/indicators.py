@@ -6,8 +6,8 @@ A plain JAX function ``f(weights, values)`` that returns one number works too.
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -24,15 +24,20 @@ class Pooled:
     """The distinct units that an indicator is prepared on."""
 
     y: Floats
-    columns: dict[Any, Floats]
+    columns: dict[str, Floats]
     weights: Floats  # their survey weights, pooled over areas
     note: Callable[[str], None]
 
+    def quantile(self, q: float) -> float:
+        return float(np.quantile(self.y, q, weights=self.weights, method="inverted_cdf"))
+
+
+Reducer = Callable[[Array, Array], Array]  # of one draw's weights, and its (site, column) values
+
 
 class Indicator:
-    """The mean of a column made from the pooled units, unless ``_reduce`` says otherwise."""
+    """The mean of a column made from the pooled units, unless it has a ``_reducer``."""
 
-    _is_mean: ClassVar[bool] = True
     _needs: tuple[str, ...] = ()  # other columns of the sample
 
     def _columns(self, pooled: Pooled) -> list[Floats]:
@@ -42,8 +47,12 @@ class Indicator:
         column = self._columns(pooled)[0]
         return column.min(), column.max()
 
-    def _reduce(self, weights: Array, columns: Array) -> Array:
-        raise NotImplementedError
+    def _reducer(self) -> Reducer | None:
+        return None
+
+    def _influence(self, pooled: Pooled) -> Floats:
+        """Values whose mean moves as the indicator does, up to scale. The prior is learnt on them."""
+        return self._columns(pooled)[0]
 
 
 @dataclass(frozen=True)
@@ -81,9 +90,7 @@ class PovertyRate(Indicator):
     def _line(self, pooled: Pooled) -> float:
         if self.line is not None:
             return finite_number("line", self.line)
-        line = 0.6 * float(
-            np.quantile(pooled.y, 0.5, weights=pooled.weights, method="inverted_cdf")
-        )
+        line = 0.6 * pooled.quantile(0.5)
         pooled.note(f"The poverty line is {line:.6g}, which is 60% of the sample's median.")
         return line
 
@@ -100,29 +107,41 @@ class PovertyGap(PovertyRate):
         return [np.maximum(1 - pooled.y / line, 0)]
 
 
+def _quantile(weights: Array, columns: Array) -> Array:
+    """Bisection on the ranks is several times faster than sorting each draw."""
+    values, ranks, levels = columns.T
+    enough = (levels[0] - 8 * jnp.finfo(weights.dtype).eps) * weights.sum()
+
+    def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = jnp.floor((ends[0] + ends[1]) / 2)
+        reached = jnp.sum(weights * (ranks <= middle)) >= enough
+        return jnp.where(reached, ends[0], middle), jnp.where(reached, middle, ends[1])
+
+    _, rank = lax.while_loop(lambda e: e[1] - e[0] > 1, halve, (ranks.min() - 1, ranks.max()))
+    return jnp.where(ranks >= rank, values, jnp.inf).min() + 0 * enough  # NaN if the draw is
+
+
 @dataclass(frozen=True)
 class Quantile(Indicator):
     """The smallest y with at least a share ``q`` of the area at or below it."""
 
     q: float = 0.5
-    _is_mean = False
 
     def _columns(self, pooled: Pooled) -> list[Floats]:
-        finite_number("q", self.q, 0, 1)
-        return [pooled.y, np.unique(pooled.y, return_inverse=True)[1].astype(float)]
+        ranks = np.unique(pooled.y, return_inverse=True)[1].astype(float)
+        return [pooled.y, ranks, np.full(len(ranks), finite_number("q", self.q, 0, 1))]
 
-    def _reduce(self, weights: Array, columns: Array) -> Array:
-        values, ranks = columns.T
-        enough = (self.q - 8 * jnp.finfo(weights.dtype).eps) * weights.sum()
+    def _reducer(self) -> Reducer:
+        return _quantile
 
-        # Bisection on the ranks is several times faster than sorting each draw.
-        def halve(ends: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = jnp.floor((ends[0] + ends[1]) / 2)
-            reached = jnp.sum(weights * (ranks <= middle)) >= enough
-            return jnp.where(reached, ends[0], middle), jnp.where(reached, middle, ends[1])
+    def _influence(self, pooled: Pooled) -> Floats:
+        cut = pooled.quantile(self.q)
+        return 1.0 * (pooled.y > cut if cut < pooled.y.max() else pooled.y == cut)
 
-        _, rank = lax.while_loop(lambda e: e[1] - e[0] > 1, halve, (ranks.min() - 1, ranks.max()))
-        return jnp.where(ranks >= rank, values, jnp.inf).min() + 0 * enough  # NaN if the draw is
+
+def _ratio(weights: Array, columns: Array) -> Array:
+    above, below = weights @ columns
+    return above / below
 
 
 @dataclass(frozen=True)
@@ -130,7 +149,6 @@ class Ratio(Indicator):
     """The area's total of y over its total of another column."""
 
     denominator: str
-    _is_mean = False
 
     @property
     def _needs(self) -> tuple[str, ...]:  # type: ignore[override]
@@ -149,33 +167,60 @@ class Ratio(Indicator):
         with np.errstate(divide="ignore", invalid="ignore"):
             return np.nanmin(above / below), np.nanmax(above / below)
 
-    def _reduce(self, weights: Array, columns: Array) -> Array:
-        above, below = weights @ columns
-        return above / below
+    def _reducer(self) -> Reducer:
+        return _ratio
+
+    def _influence(self, pooled: Pooled) -> Floats:
+        above, below = self._columns(pooled)
+        return above - below * (pooled.weights @ above) / (pooled.weights @ below)
+
+
+def _gini(weights: Array, columns: Array) -> Array:
+    values, weights = lax.sort((columns[:, 0], weights), num_keys=1, is_stable=False)
+    return (weights * (2 * jnp.cumsum(weights) - weights - 1)) @ values / (weights @ values)
 
 
 @dataclass(frozen=True)
 class Gini(Indicator):
     """Half the mean absolute difference between two units, over the mean."""
 
-    _is_mean = False
-
     def _range(self, pooled: Pooled) -> tuple[float, float]:
         return 0, 1 if pooled.y.min() >= 0 else np.inf
 
-    def _reduce(self, weights: Array, columns: Array) -> Array:
-        order = jnp.argsort(columns[:, 0])
-        values, weights = columns[order, 0], weights[order]
-        return (weights * (2 * jnp.cumsum(weights) - weights - 1)) @ values / (weights @ values)
+    def _reducer(self) -> Reducer:
+        return _gini
+
+    def _influence(self, pooled: Pooled) -> Floats:
+        """A unit's mean distance from the others, less the Gini times its y."""
+        order = np.argsort(pooled.y)
+        y = pooled.y[order]
+        weights = pooled.weights[order] / pooled.weights.sum()
+        mean = weights @ y
+        distance = y * (2 * np.cumsum(weights) - 1) - 2 * np.cumsum(weights * y) + mean
+        gini = weights @ distance / (2 * mean) if mean else 0
+        return (distance - gini * y)[np.argsort(order)]
 
 
 @dataclass(frozen=True)
 class Custom(Indicator):
-    function: Callable[[Array, Array], Array]
-    _is_mean = False
+    function: Reducer
+
+    def __call__(self, weights: Array, columns: Array) -> Array:
+        return jnp.asarray(self.function(weights, columns[:, 0]), weights.dtype)
 
     def _range(self, pooled: Pooled) -> tuple[float, float]:
         return -np.inf, np.inf
 
-    def _reduce(self, weights: Array, columns: Array) -> Array:
-        return jnp.asarray(self.function(weights, columns[:, 0]), weights.dtype)
+    def _reducer(self) -> Reducer:
+        return self
+
+    def _influence(self, pooled: Pooled) -> Floats:
+        """The gradient in the weights, or NaN if the function cannot be differentiated."""
+        with jax.enable_x64(True):
+            try:
+                gradient = jax.jit(jax.grad(self))
+                return np.asarray(
+                    gradient(pooled.weights / pooled.weights.sum(), pooled.y[:, None])
+                )
+            except (ValueError, TypeError, NotImplementedError, jax.errors.JaxRuntimeError):
+                return np.full(len(pooled.y), np.nan)

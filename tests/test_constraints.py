@@ -1,6 +1,6 @@
 """Awkward constraints, and what each must get."""
 
-from functools import partial
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -10,8 +10,7 @@ from support import assert_exact, corn, data, survey
 
 import jaxsae
 from jaxsae import InfeasibleError, InputError, Mean, Quantile, SamplingWarning, Shares, Variance
-from jaxsae.dirichlet import finishing
-from jaxsae.sampling import model
+from jaxsae.sampling import devices, newton
 
 SAMPLE, AREAS = survey()
 ALPHA = 1 + (SAMPLE.area.to_numpy() == AREAS.area.to_numpy()[:, None])
@@ -160,17 +159,12 @@ def test_an_improper_posterior_is_refused():
         jaxsae.gcdp(sample, "y", "area", constraints=[Mean("x", 1)], epsilon=0.4)
 
 
-def test_too_few_newton_steps_are_reported(monkeypatch):
-    monkeypatch.setattr(model, "Plan", partial(model.Plan, max_newton_steps=3))
+@pytest.mark.parametrize(("epsilon", "steps"), [(1, 2), ("auto", 1)])
+def test_too_few_newton_steps_are_reported(monkeypatch, epsilon, steps):
+    monkeypatch.setattr(newton, "MOST_STEPS", steps)
+    monkeypatch.setattr(devices, "_cached_program", cache(devices.Program))
     with pytest.warns(SamplingWarning, match="could not be solved"):
-        assert set(fit(Mean("x")).status) == {"unsolved proposals"}
-
-
-def test_a_drift_within_segments_is_caught():
-    draws = np.random.default_rng(0).standard_normal((4, 1000, 3))
-    draws[:, ::5, 1] += 0.5
-    draws[:, ::5, 2] *= 1.6
-    assert list(finishing._unsettled(draws, 5)) == [False, True, True]
+        assert set(fit(Mean("x"), epsilon=epsilon).status) == {"unsolved proposals"}
 
 
 def test_a_target_far_in_the_tail_is_still_exact():

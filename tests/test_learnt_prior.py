@@ -4,12 +4,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
+from jaxsae.dirichlet.layout import Layout
 from support import assert_exact, assert_same_law, survey
 
 import jaxsae
 from jaxsae import Mean, Shares, indicators, simulate
 from jaxsae.dirichlet.feasibility import Sites
-from jaxsae.dirichlet.layout import Layout
 
 SAMPLE, AREAS = survey(n=(6, 6, 6, 2, 4, 0))
 

@@ -79,17 +79,11 @@ def test_draws_are_exact(case, sampler):
     ("module", "function", "term", "case", "sampler"),
     [
         (tilt, "_log_importance", "f + ", one_area, "tilt"),
-        (tilt, "_log_importance", "log_det_q - ", one_area, "tilt"),
+        (tilt, "_log_importance", "q.log_det - ", one_area, "tilt"),
         (tilt, "_log_importance", " - log_det ", one_area, "tilt"),
-        (
-            tilt,
-            "_log_importance",
-            " - log_target_density(targets, law.area.bounds, law.total)",
-            interval,
-            "tilt",
-        ),
+        (tilt, "_log_importance", " - log_target\n", interval, "tilt"),
         (hit_and_run, "_log_ratio", "(alpha - 1) * jnp.log(new / old) + ", peaked, "hit_and_run"),
-        (coupling, "couple", " - mass * log_totals", two_areas, "tilt"),
+        (coupling, "couple", " - mass * tilted.log_total", two_areas, "tilt"),
     ],
 )
 def test_the_checks_fail_without_a_term_of_the_ratio(
@@ -97,7 +91,7 @@ def test_the_checks_fail_without_a_term_of_the_ratio(
 ):
     source, scope = inspect.getsource(getattr(module, function)), dict(vars(module))
     assert source.count(term) == 1
-    exec(source.replace(term, "-" if term.endswith("- ") else " "), scope)
+    exec(source.replace(term, "-" if term.endswith("- ") else term[-1] * term[-1].isspace()), scope)
     for user in (module, chain):
         monkeypatch.setattr(user, function, scope[function], raising=False)
     assert case(sampler) > ERRORS

@@ -20,9 +20,9 @@ from ..data.output import check_table_path, check_writable, csv_text, write_tabl
 from ..data.table import Table
 from ..demo import demo_data
 from ..dirichlet.request import Request
+from ..dirichlet.runs import plan_runs
 from ..errors import InputError, SamplingWarning
 from ..results.display import readable
-from ..sampling import traces
 from . import methods
 from .options import PARAMETERS, GroupedCommand
 from .settings import read_settings, write_settings
@@ -74,8 +74,6 @@ def main() -> None:
             folder.mkdir(parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    if jax.config.values["jax_enable_compilation_cache"]:
-        traces.folder = jax.config.values["jax_compilation_cache_dir"] or None
 
 
 def _tell(notes: Iterable[str]) -> None:
@@ -225,13 +223,12 @@ def check(context: click.Context, **flags: Any) -> None:
     if method == "gcdp":
         bound = inspect.signature(estimator).bind(**arguments)
         bound.apply_defaults()
-        layout = Request(bound.arguments).jobs[0].layout
-        areas = layout.sites.design.units.survey.areas
-        notes = areas.table.notes
-        if layout.geometry.approximate.any():
-            notes.append(
-                f"The nearest targets would be used in {areas.named(layout.geometry.approximate)}."
-            )
+        notes = []
+        for run in plan_runs(Request(**bound.arguments)).runs:
+            notes += run.design.units.survey.notes
+            if run.approximate.any():
+                named = run.design.areas.named(run.approximate)
+                notes.append(f"The nearest targets would be used in {named}.")
     elif method.startswith("hb"):
         from ..hb.interception import first_call
 

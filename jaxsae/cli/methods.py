@@ -92,6 +92,7 @@ def arguments_for(method: str, options: dict[str, Any]) -> tuple[Any, dict[str, 
     if method == "gcdp":
         given["constraints"], flag_for = flags.constraints(given), {}
         given["indicators"] = {text: flags.indicator(text) for text in given.pop("indicator", ())}
+        given["covariates"] = given.pop("covariate", ())
     elif "formula" in parameters:
         _formula(given, "means" in parameters)
     if len(given.get("y", ())) == 1:

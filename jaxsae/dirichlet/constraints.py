@@ -2,17 +2,18 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..data.shares import known_shares, level_members
 from ..data.survey import Areas, finite_number
-from ..data.table import Floats
 from ..errors import InputError, require_choice
+from ..sampling.geometry.rows import Floats, Indices
+from .units import Categories
 
 Known = str | float | None
+Level = TypeVar("Level")
 
 
 class Condition(NamedTuple):
@@ -30,27 +31,31 @@ class Condition(NamedTuple):
 
 class Context(NamedTuple):
     areas: Areas
-    numbers: dict[Any, Floats]  # columns of the distinct units
-    categories: dict[Any, tuple[NDArray[np.intp], list]]
+    numbers: dict[str, Floats]  # columns of the distinct units
+    categories: dict[str, Categories]
     constraints: Sequence["Constraint"]
 
 
-def groups_of(areas: Areas, over: str | None) -> tuple[NDArray[np.intp], list]:
+def groups_of(areas: Areas, over: str | None) -> tuple[Indices, list]:
     if over is None:
         return np.arange(len(areas)), list(areas.labels)
-    return (np.zeros(len(areas), np.intp), ["all"]) if over == "all" else areas.groups(over)
+    if over == "all":
+        return np.zeros(len(areas), np.intp), ["all"]
+    return areas.groups(over)
 
 
 def _standardised(
     name: str, values: Floats, low: Floats, high: Floats, over: str | None
 ) -> Condition:
     """Put a condition in units of the pooled sd. A missing limit is no limit."""
-    shift, unit = float(values.mean()), float(values.std())
+    shift = float(values.mean())
+    unit = float(values.std())
     if not np.ptp(values):
-        shift, unit = values[0], abs(values[0]) or 1.0
-    low, high = np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
-    values, low, high = ((array - shift) / unit for array in (values, low, high))
-    return Condition(name, values, low, high, over, None, shift, unit)
+        shift = values[0]
+        unit = abs(shift) or 1.0
+    low = np.where(np.isnan(low), -np.inf, (low - shift) / unit)
+    high = np.where(np.isnan(high), np.inf, (high - shift) / unit)
+    return Condition(name, (values - shift) / unit, low, high, over, None, shift, unit)
 
 
 @dataclass(frozen=True)
@@ -124,7 +129,8 @@ class Variance(Constraint):
     ddof: int = 0
 
     def _conditions(self, context: Context) -> list[Condition]:
-        areas, name = context.areas, self._name()
+        areas = context.areas
+        name = self._name()
         require_choice("ddof", self.ddof, (0, 1))
         means = [
             other
@@ -134,7 +140,8 @@ class Variance(Constraint):
         ]
         if not means or self.known is None:
             raise InputError(f"{name} needs known=, and a Mean of the same variable and areas.")
-        mean, variance = means[0]._target(areas), self._known(areas, self.known)
+        mean = means[0]._target(areas)
+        variance = self._known(areas, self.known)
         areas.refuse(variance < 0, f"{name} is negative", "Give a variance.")
         fault = f"{name} is known but the mean is missing"
         areas.refuse(np.isnan(mean) & ~np.isnan(variance), fault, "Give both or neither.")
@@ -160,33 +167,36 @@ class Quantile(Constraint):
         q = finite_number(f"q in {self._name()}", self.q, 0, 1)
         if self.known is None:
             raise InputError(f"{self._name()} needs known=, a column of areas or a number.")
-        values, cuts = context.numbers[self.variable], self._known(context.areas, self.known)
-        given, tied, name = ~np.isnan(cuts), np.isin(cuts, values), self._name(f", q={q:g}")
-        free, above = np.full(len(cuts), np.inf), np.nextafter(cuts, np.inf)
+        name = self._name(f", q={q:g}") + ", as a share,"
+        values = context.numbers[self.variable]
+        cuts = self._known(context.areas, self.known)
+        given = ~np.isnan(cuts)
+        tied = np.isin(cuts, values)
         # Without a tie the two shares are one, and it equals q.
-        low, high = np.where(given, q, -np.inf), np.where(given & ~tied, q, np.inf)
-        conditions = [Condition(f"{name}, as a share,", values, low, high, self.over, above)]
-        if tied.any():
-            high = np.where(tied, q, np.inf)
-            conditions.append(
-                Condition(f"{name}, as a share,", values, -free, high, self.over, cuts)
-            )
-        return conditions
+        low = np.where(given, q, -np.inf)
+        high = np.where(given & ~tied, q, np.inf)
+        at_or_below = Condition(name, values, low, high, self.over, np.nextafter(cuts, np.inf))
+        if not tied.any():
+            return [at_or_below]
+        free = np.full(len(cuts), -np.inf)
+        below = Condition(name, values, free, np.where(tied, q, np.inf), self.over, cuts)
+        return [at_or_below, below]
 
 
 @dataclass(frozen=True)
-class Shares(Constraint):
+class Shares(Constraint, Generic[Level]):
     """Counts or proportions of a categorical variable, as ``{level: column or number}``.
 
     A tuple of levels as a key stands for their union.
     """
 
-    known: Mapping[Any, Known] | None = None
+    known: Mapping[Level, Known] | None = None
 
     def _conditions(self, context: Context) -> list[Condition]:
         if not isinstance(self.known, Mapping) or not self.known:
             raise InputError(f"{self._name()} needs known={{level: column, ...}}.")
-        areas, (codes, levels) = context.areas, context.categories[self.variable]
+        areas = context.areas
+        codes, levels = context.categories[self.variable]
         members = level_members(self._name(), list(self.known), levels)
         given = np.column_stack([self._known(areas, source) for source in self.known.values()])
         complete = bool(members.any(axis=0).all())

@@ -1,89 +1,27 @@
-"""The pooled sample as distinct units, and every constraint as limits on their features."""
+"""Every constraint as limits on the means of the pooled units' *features*."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
-from numpy.typing import NDArray
 
-from ..data.labels import factorize
-from ..data.survey import Survey, finite_number, read_survey
-from ..data.table import Floats
+from ..data.survey import Areas, finite_number, read_survey
 from ..errors import InputError
+from ..sampling.geometry.rows import ROUNDING, Flags, Floats, Indices
 from .constraints import Condition, Constraint, Context, Shares, groups_of
+from .units import Units, distinct_rows
 
-Indices = NDArray[np.intp]
-
-
-def distinct_rows(columns: Sequence[NDArray[Any]]) -> tuple[Indices, Indices]:
-    """Return the first row of each distinct combination, in sorted order, and each row's number."""
-    order = np.lexsort(columns[::-1])
-    differs = np.any([np.diff(column[order]) != 0 for column in columns], axis=0)
-    starts, number = np.concatenate([[True], differs]), np.empty(len(order), np.intp)
-    number[order] = np.cumsum(starts) - 1
-    return order[starts], number
-
-
-@dataclass(frozen=True)
-class Units:
-    """Distinct units, and the sample's rows sorted by area. Neither depends on the rows' order."""
-
-    survey: Survey
-    numbers: dict[Any, Floats]
-    categories: dict[Any, tuple[Indices, list]]
-    count: int
-    unit: Indices  # of each row
-    area: Indices
-    weight: Floats
-
-    @classmethod
-    def of(cls, survey: Survey, numbers: Sequence[object], categories: Sequence[object]) -> "Units":
-        values = {name: survey.sample.numbers(name) for name in numbers}
-        coded = {}
-        for name in categories:
-            codes, levels = factorize(survey.sample.column(name))
-            order = sorted(range(len(levels)), key=[str(level) for level in levels].__getitem__)
-            coded[name] = np.argsort(order)[codes], [levels[index] for index in order]
-        first, unit = distinct_rows([*values.values(), *(codes for codes, _ in coded.values())])
-        weight = np.ones(len(unit)) if survey.weights is None else survey.weights
-        rows = np.lexsort([weight, unit, survey.codes])
-        return cls(
-            survey,
-            {name: column[first] for name, column in values.items()},
-            {name: (codes[first], levels) for name, (codes, levels) in coded.items()},
-            len(first),
-            unit[rows],
-            survey.codes[rows],
-            weight[rows],
-        )
-
-    @cached_property
-    def n(self) -> Indices:
-        return self.survey.n
-
-    @cached_property
-    def _starts(self) -> Indices:
-        return np.concatenate([[0], np.cumsum(self.n)])
-
-    def rows(self, area: int) -> slice:
-        return slice(self._starts[area], self._starts[area + 1])
-
-    def totals(self, by_row: Floats) -> Floats:
-        return np.bincount(self.area, by_row, len(self.n))
-
-    def frame(self) -> pd.DataFrame:
-        labelled = {
-            name: np.array(levels, object)[codes]
-            for name, (codes, levels) in self.categories.items()
-        }
-        return pd.DataFrame(labelled | self.numbers)
+# Units are merged into cells if that leaves at most a third as many, and at most so many in all.
+_UNITS_PER_CELL = 3
+_MOST_CELLS = 1000
+_PINNED_WIDTH = 0.1  # limits this close, in sds, tell about as much as an equality
+_PINNED_TIES = 0.05  # the same for a quantile, as the share of units that tie at it
 
 
 class Spanning(NamedTuple):
-    """One constraint on a group of areas."""
+    """One constraint on a group of areas: ``low <= loading @ (their drawn means) <= high``."""
 
     name: str
     feature: int
@@ -99,106 +37,101 @@ class Design:
 
     units: Units
     conditions: list[Condition]
-    table: Floats  # (features, units)
-    cuts: Floats  # (areas, features)
+    table: Floats  # (feature, unit), before any cut
+    cuts: Floats  # (area, feature)
     low: Floats
     high: Floats
     spanning: list[Spanning]
-    unsampled: Floats
-    known_part: Floats  # (areas, features): what the sampled units add to each mean
-
-    def features(self, area: int, units: Indices | slice = slice(None)) -> Floats:
-        """Return an area's features, (features, units)."""
-        return _with_cuts(self.table[:, units], self.cuts[area, :, None], self.conditions)
-
-    @cached_property
-    def cells(self) -> tuple[Indices, Indices]:
-        """One unit from each set that no constraint tells apart, and each unit's set."""
-        columns = [np.zeros(self.units.count)]
-        for values, condition in zip(self.table, self.conditions, strict=True):
-            cuts = condition.cuts
-            columns.append(
-                values if cuts is None else np.searchsorted(np.sort(cuts), values, "right")
-            )
-        return distinct_rows(columns)
+    unsampled: Floats  # infinite without ``fpc``
+    known_part: Floats  # (area, feature): what the sampled units add to each mean
 
     @property
-    def sampled_share(self) -> Floats:
-        return self.units.n / (self.units.n + self.unsampled)
+    def areas(self) -> Areas:
+        return self.units.survey.areas
+
+    @cached_property
+    def is_cut(self) -> Flags:
+        return np.array([condition.cuts is not None for condition in self.conditions], bool)
+
+    def features(self, area: int, units: Indices | None = None) -> Floats:
+        """Return an area's features, (feature, unit)."""
+        table = self.table if units is None else self.table.take(units, axis=1)
+        return _with_cuts(table, self.cuts[area, :, None], self.is_cut)
+
+    @cached_property
+    def usual_features(self) -> Floats:
+        """Features that serve all areas alike: a quantile is cut at the areas' median cut."""
+        cuts = [np.nanmedian(cuts) if np.isfinite(cuts).any() else 0 for cuts in self.cuts.T]
+        return _with_cuts(self.table, np.array(cuts)[:, None], self.is_cut)
+
+    @cached_property
+    def cells(self) -> Indices | None:
+        """Numbers the sets of units that no constraint tells apart, if those are few."""
+        columns = [np.zeros(self.units.count)]
+        for values, cuts, is_cut in zip(self.table, self.cuts.T, self.is_cut, strict=True):
+            columns.append(np.searchsorted(np.sort(cuts), values, "right") if is_cut else values)
+        first, cell = distinct_rows(columns)
+        most = np.clip(self.units.count // _UNITS_PER_CELL, 1, _MOST_CELLS)
+        return cell if len(first) <= most else None
+
+    @cached_property
+    def pinned(self) -> Flags:
+        """Which features are as good as known in each area, (area, feature)."""
+        pinned = self.high - self.low < _PINNED_WIDTH
+        for feature in np.flatnonzero(self.is_cut):
+            ordered = np.sort(self.table[feature, self.units.unit])
+            cuts = self.cuts[:, feature]
+            at_cut = np.nextafter(cuts, -np.inf)
+            ties = np.searchsorted(ordered, cuts) - np.searchsorted(ordered, at_cut)
+            few_ties = ties <= max(1, _PINNED_TIES * len(ordered))
+            pinned[:, feature] |= np.isfinite(self.low[:, feature]) & few_ties
+        return pinned
+
+    @cached_property
+    def tied(self) -> Flags:
+        """The areas that share a constraint with others."""
+        tied = np.zeros(len(self.areas), bool)
+        for row in self.spanning:
+            tied[row.members] = True
+        return tied
+
+    @cached_property
+    def drawn_share(self) -> Floats:
+        return 1 - self.units.n / (self.units.n + self.unsampled)
 
 
-def _with_cuts(table: Floats, cuts: Floats, conditions: Sequence[Condition]) -> Floats:
-    cut = np.array([condition.cuts is not None for condition in conditions], bool)
-    return np.where(cut[:, None], table < cuts, table) if cut.any() else table
+def _with_cuts(table: Floats, cuts: Floats, is_cut: Flags) -> Floats:
+    return np.where(is_cut[:, None], table < cuts, table) if is_cut.any() else table
 
 
 def _absorb_rounding(
-    table: Floats, conditions: Sequence[Condition], tolerance: float, survey: Survey
+    table: Floats, conditions: Sequence[Condition], tolerance: float, units: Units
 ) -> None:
     """Make exact, in place, a feature that differs from a mix of earlier ones only by rounding.
 
     Holding the rounding error itself to a target would pile the weights on a few units.
     """
-    basis = [np.full(table.shape[1], table.shape[1] ** -0.5)]
+    basis = [np.full(units.count, units.count**-0.5)]
     for values, condition in zip(table, conditions, strict=True):
-        if condition.cuts is None:
-            residual = values.copy()
-            for direction in 2 * basis:
-                residual -= (residual @ direction) * direction
-            size = np.abs(residual).max()
-            if size > max(tolerance, 1e-9):
-                basis.append(residual / np.linalg.norm(residual))
-            elif size > 1e-9:
-                values -= residual
-                survey.sample.note(
-                    f"{condition.name} repeats other constraints to within {size:.1g} sd, and is "
-                    "met only that closely."
-                )
-
-
-def build_design(
-    units: Units, constraints: Sequence[Constraint], fpc: bool, tolerance: float
-) -> Design:
-    areas = units.survey.areas
-    context = Context(areas, units.numbers, units.categories, constraints)
-    conditions = [condition for given in constraints for condition in given._conditions(context)]
-    shape = len(conditions), len(areas)
-    table = np.array([c.values for c in conditions]).reshape(shape[0], units.count)
-    _absorb_rounding(table, conditions, tolerance, units.survey)
-    cuts = np.array([np.zeros(len(areas)) if c.cuts is None else c.cuts for c in conditions])
-    cuts = cuts.reshape(shape).T
-
-    unsampled, left, known = np.full(len(areas), np.inf), np.ones(len(areas)), np.zeros(shape).T
-    if fpc:
-        assert areas.sizes is not None
-        unsampled = areas.sizes - units.n
-        left = unsampled / areas.sizes
-        sampled = _with_cuts(table[:, units.unit], cuts[units.area].T, conditions)
-        known = np.array([units.totals(row) / areas.sizes for row in sampled]).reshape(shape).T
-
-    low, high, spanning = np.full(shape, -np.inf).T, np.full(shape, np.inf).T, []
-    for feature, condition in enumerate(conditions):
-        if condition.over is not None:
-            spanning += _spanning(condition, feature, units, left, known[:, feature])
+        if condition.cuts is not None:
             continue
-        drawn, part = left > 0, known[:, feature]
-        for limits, given in ((low, condition.low), (high, condition.high)):
-            limits[drawn, feature] = (given - part)[drawn] / left[drawn]
-        if (
-            off := ~drawn
-            & ((part < condition.low - tolerance) | (part > condition.high + tolerance))
-        ).any():
-            areas.table.note(
-                f"{condition.name} disagrees with the sample in {areas.named(off)}. The whole "
-                "population was sampled there, so the sample stands."
+        residual = values.copy()
+        for direction in 2 * basis:  # the second pass removes the rounding error of the first
+            residual -= (residual @ direction) * direction
+        size = np.abs(residual).max()
+        if size > max(tolerance, ROUNDING):
+            basis.append(residual / np.linalg.norm(residual))
+        elif size > ROUNDING:
+            values -= residual
+            units.note(
+                f"{condition.name} repeats other constraints to within {size:.1g} sd, and is "
+                "met only that closely."
             )
-    return Design(units, conditions, table, cuts, low, high, spanning, unsampled, known)
 
 
 def _spanning(
-    condition: Condition, feature: int, units: Units, left: Floats, known: Floats
+    condition: Condition, feature: int, areas: Areas, drawn_share: Floats, known_part: Floats
 ) -> list[Spanning]:
-    areas = units.survey.areas
     if areas.sizes is None:
         raise InputError(
             f"{condition.name} spans areas, so it needs their populations. Pass size=."
@@ -208,46 +141,89 @@ def _spanning(
     for code, label in enumerate(labels):
         members = np.flatnonzero(codes == code)
         share = areas.sizes[members] / areas.sizes[members].sum()
-        low, high = (
-            limit[members[0]] - share @ known[members] for limit in (condition.low, condition.high)
-        )
-        name = condition.name + ("" if condition.over == "all" else f" in {label!r}")
+        low = condition.low[members[0]] - share @ known_part[members]
+        high = condition.high[members[0]] - share @ known_part[members]
+        name = condition.name if condition.over == "all" else f"{condition.name} in {label!r}"
         if np.isfinite(low) or np.isfinite(high):
-            found.append(Spanning(name, feature, members, share * left[members], low, high))
+            found.append(Spanning(name, feature, members, share * drawn_share[members], low, high))
     return found
 
 
+def _build(units: Units, conditions: list[Condition], fpc: bool, tolerance: float) -> Design:
+    areas = units.survey.areas
+    shape = len(areas), len(conditions)
+    table = np.array([condition.values for condition in conditions]).reshape(-1, units.count)
+    _absorb_rounding(table, conditions, tolerance, units)
+
+    unsampled = np.full(len(areas), np.inf)
+    if fpc:
+        assert areas.sizes is not None
+        unsampled = areas.sizes - units.n
+    sizes = units.n + unsampled
+    drawn_share = 1 - units.n / sizes
+    drawn = unsampled > 0
+
+    cuts = np.zeros(shape)
+    known_part = np.zeros(shape)
+    low = np.full(shape, -np.inf)
+    high = np.full(shape, np.inf)
+    spanning = []
+    for feature, condition in enumerate(conditions):
+        sampled = table[feature, units.unit]
+        if condition.cuts is not None:
+            cuts[:, feature] = condition.cuts
+            sampled = sampled < condition.cuts[units.area]
+        known = known_part[:, feature] = units.totals(sampled) / sizes
+        if condition.over is not None:
+            spanning += _spanning(condition, feature, areas, drawn_share, known)
+            continue
+        low[drawn, feature] = (condition.low - known)[drawn] / drawn_share[drawn]
+        high[drawn, feature] = (condition.high - known)[drawn] / drawn_share[drawn]
+        outside = (known < condition.low - tolerance) | (known > condition.high + tolerance)
+        if (disagrees := outside & ~drawn).any():
+            units.note(
+                f"{condition.name} disagrees with the sample in {areas.named(disagrees)}. The "
+                "whole population was sampled there, so the sample stands."
+            )
+    return Design(units, conditions, table, cuts, low, high, spanning, unsampled, known_part)
+
+
 def prepare_design(
-    sample: Any,
-    numbers: list[str],
+    sample: object,
+    columns: Sequence[str],
     area: str,
-    areas: Any,
-    size: str | None,
-    weights: str | None,
-    constraints: Any,
-    fpc: bool,
-    tolerance: float,
-    missing: str,
+    areas: object,
+    *,
+    size: str | None = None,
+    weights: str | None = None,
+    clusters: str | None = None,
+    constraints: Sequence[Constraint] | Constraint = (),
+    fpc: bool = False,
+    tolerance: float = 0,
+    missing: str = "error",
 ) -> Design:
-    """Check the tables, and reduce them to distinct units and limits."""
-    constraints = [constraints] if isinstance(constraints, Constraint) else constraints
-    if not isinstance(constraints, list | tuple) or not all(
-        isinstance(c, Constraint) for c in constraints
-    ):
+    """Check the tables, and reduce them to limits and to units that differ in ``columns``."""
+    if isinstance(constraints, Constraint):
+        constraints = [constraints]
+    is_list = isinstance(constraints, list | tuple)
+    if not is_list or not all(isinstance(given, Constraint) for given in constraints):
         raise InputError("constraints must be a list of jaxsae.Mean, Quantile, Variance or Shares.")
     if fpc and size is None:
         raise InputError("fpc=True needs the areas' populations. Pass size=.")
-    numbers = numbers + [c.variable for c in constraints if not isinstance(c, Shares)]
-    labels = [c.variable for c in constraints if isinstance(c, Shares)]
+    numbers = [*columns, *(c.variable for c in constraints if not isinstance(c, Shares))]
+    categories = [c.variable for c in constraints if isinstance(c, Shares)]
     survey = read_survey(
         sample,
         area,
         areas,
         numbers=numbers,
-        labels=labels,
+        labels=categories if clusters is None else [*categories, clusters],
         weights=weights,
         size=size,
         missing=missing,
     )
     tolerance = finite_number("tolerance", tolerance, -1e-300, 1)
-    return build_design(Units.of(survey, numbers, labels), constraints, fpc, tolerance)
+    units = Units.of(survey, numbers, categories, clusters)
+    context = Context(survey.areas, units.numbers, units.categories, constraints)
+    conditions = [condition for given in constraints for condition in given._conditions(context)]
+    return _build(units, conditions, fpc, tolerance)

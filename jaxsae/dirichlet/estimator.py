@@ -1,26 +1,76 @@
 """``gcdp``: the generalised constrained Dirichlet posterior."""
 
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from typing import TypedDict, Unpack, overload
 
 from jax.sharding import Mesh
+from numpy.typing import DTypeLike
 
 from ..indicators import Indicator
-from . import execution
+from ..progress import progress_bar
+from ..results.posterior import Posterior
+from ..results.result import Results
+from ..sampling.engine import sample_models
 from .constraints import Constraint
+from .finishing import finish
+from .prior import Epsilon
 from .request import Request
+from .runs import plan_runs
+
+
+class _Options(TypedDict, total=False):
+    """The keyword arguments of ``gcdp``, for a type checker."""
+
+    size: str | None
+    weights: str | None
+    constraints: Sequence[Constraint]
+    epsilon: Epsilon
+    fpc: bool | None
+    indicators: Mapping[str, Indicator | Callable] | None
+    interval: str | None
+    on_infeasible: str
+    tolerance: float
+    missing: str
+    sampler: str
+    num_chains: int
+    num_samples: int
+    thin: int | None
+    seed: int
+    mean_weights: bool | None
+    dtype: DTypeLike
+    mesh: Mesh | None
+    memory_gb: float | None
+    progress: bool | None
+    clusters: str | None
+    covariates: Sequence[str]
+
+
+@overload
+def gcdp(
+    sample: object, y: str, area: str, areas: object = None, **options: Unpack[_Options]
+) -> Posterior: ...
+
+
+@overload
+def gcdp(
+    sample: object,
+    y: list[str] | tuple[str, ...],
+    area: str,
+    areas: object = None,
+    **options: Unpack[_Options],
+) -> Results[Posterior]: ...
 
 
 def gcdp(
-    sample: Any,
+    sample: object,
     y: str | Sequence[str],
     area: str,
-    areas: Any = None,
+    areas: object = None,
     *,
     size: str | None = None,
     weights: str | None = None,
     constraints: Sequence[Constraint] = (),
-    epsilon: float | str | Mapping[Any, float] = "auto",
+    epsilon: Epsilon = "auto",
     fpc: bool | None = None,
     indicators: Mapping[str, Indicator | Callable] | None = None,
     interval: str | None = None,
@@ -33,21 +83,25 @@ def gcdp(
     thin: int | None = None,
     seed: int = 0,
     mean_weights: bool | None = None,
-    dtype: Any = "float64",
+    dtype: DTypeLike = "float64",
     mesh: Mesh | None = None,
     memory_gb: float | None = None,
     progress: bool | None = None,
-) -> Any:
+    clusters: str | None = None,
+    covariates: Sequence[str] = (),
+) -> Posterior | Results[Posterior]:
     """Draw every area's mean of ``y`` from the constrained Dirichlet posterior.
 
-    Each area is a reweighting of the pooled sample that meets the constraints exactly.
-    Returns a ``Posterior``, or for a list of outcomes a ``Results`` with one for each.
+    Each area is a reweighting of the pooled sample. Its weights are drawn from
+    Dirichlet(own counts + mass · pool), and meet the constraints exactly. By default the mass is
+    learnt from how much the areas differ, each draw is raked to the constraints, and the intervals
+    are calibrated to a model's mean squared error. ``docs/method.md`` has the details.
 
     Args:
-        sample: A row for each sampled unit.
-        y: The outcome's column, or several.
+        sample: A table with a row for each sampled unit.
+        y: The outcome's column, or a list of several.
         area: The column of area labels, in both tables.
-        areas: A row for each area, sampled or not, with what is known of it.
+        areas: A table with a row for each area, sampled or not, and what is known of it.
         size: The column of ``areas`` with population sizes.
         weights: The column of ``sample`` with survey weights.
         constraints: ``Mean``, ``Quantile``, ``Variance`` and ``Shares``, in any mix.
@@ -61,18 +115,61 @@ def gcdp(
         on_infeasible: ``"nearest"`` moves targets that are out of reach, and sets ``status``.
         tolerance: How many sds a target may be moved with only a note.
         missing: ``"drop"`` leaves out rows with missing values.
-        sampler: ``"auto"``, ``"tilt"``, ``"hit_and_run"`` or ``"hit_and_run_dense"``.
+        sampler: ``"rake"`` makes independent raked draws. ``"tilt"``, ``"hit_and_run"`` and
+            ``"hit_and_run_dense"`` are chains on the exact conditional law. ``"auto"`` rakes under
+            the learnt prior, and chooses among the chains for a numeric ``epsilon``.
         num_chains, num_samples: The shape of the draws.
-        thin: Steps between kept draws. By default warm-up chooses, area by area.
+        thin: A chain's steps between kept draws. By default a pilot run chooses, area by area.
+            Raked draws are independent, and need none.
         seed: The same seed gives the same draws.
         mean_weights: Keep the (area, unit) mean weights. By default, only if that table is small.
         dtype: ``"float32"`` is faster, above all on a GPU, and meets constraints less closely.
         mesh: Devices to run on, with axes named ``"chains"`` or ``"areas"``.
-        memory_gb: The memory budget. By default, half of the machine's.
+        memory_gb: The memory budget. By default, half of the machine's or its container's.
         progress: Show a progress bar. By default, only on a terminal.
+        clusters: The column of ``sample`` that names the clusters in which units were sampled.
+            They may be numbered within areas or across them.
+        covariates: Numeric columns of ``areas`` that describe each area as a whole.
+
+    Returns:
+        A ``Posterior``, or for a list of outcomes a ``Results`` with one for each. Compute from
+        its ``calibrated_draws``: intervals made from ``draws`` are too short.
+
+    Example:
+        >>> sample, areas = jaxsae.demo_data()
+        >>> known = [jaxsae.Mean("age"), jaxsae.Mean("degree")]
+        >>> fit = jaxsae.gcdp(sample, "income", "county", areas, size="N", constraints=known)
+        >>> table = fit.summary()
     """
-    request = Request(dict(locals()))
-    draws = [
-        execution.run(job.layout, request.held, request.budget, progress) for job in request.jobs
-    ]
-    return request.finish(draws)
+    request = Request(
+        sample=sample,
+        y=y,
+        area=area,
+        areas=areas,
+        size=size,
+        weights=weights,
+        constraints=constraints,
+        epsilon=epsilon,
+        fpc=fpc,
+        indicators=indicators,
+        interval=interval,
+        on_infeasible=on_infeasible,
+        tolerance=tolerance,
+        missing=missing,
+        sampler=sampler,
+        num_chains=num_chains,
+        num_samples=num_samples,
+        thin=thin,
+        seed=seed,
+        mean_weights=mean_weights,
+        dtype=dtype,
+        mesh=mesh,
+        memory_gb=memory_gb,
+        progress=progress,
+        clusters=clusters,
+        covariates=covariates,
+    )
+    plan = plan_runs(request)
+    with progress_bar("Sampling", sum(len(m.areas) for m in plan.models), progress) as advance:
+        draws = sample_models(plan.models, plan.settings, advance)
+    return finish(plan, draws)

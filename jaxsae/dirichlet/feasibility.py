@@ -1,139 +1,98 @@
-"""The geometry of every area and group, and what to tell the user when it is at fault."""
+"""What the constraints leave of each area: which units may have weight, and which rows to meet."""
 
-from dataclasses import dataclass
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.linalg import qr
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
-from ..data.table import Floats
 from ..errors import InfeasibleError
-from ..sampling.geometry import (
+from ..sampling.geometry.area import (
     AreaGeometry,
     Constraints,
-    SharedConstraints,
-    SharedGeometry,
-    leaned,
-    prove_interior,
-    prove_shared,
+    is_improper,
+    prove_support,
     reduce_area,
-    reduce_shared,
 )
-from ..sampling.geometry.centre import interior_weights
-from ..sampling.geometry.rows import ROUNDING
-from .design import Design, Indices, Spanning
-from .prior import Prior, fixed_prior, least_mass, scaled_mass
+from ..sampling.geometry.interior import interior_weights
+from ..sampling.geometry.rows import ROUNDING, Flags, Floats, Indices, Rows
+from ..sampling.geometry.shared import SharedConstraints, reduce_shared
+from ..sampling.problem import Alpha, Sites, Tie
+from .design import Design, Spanning
+from .donors import Donors, summarised
+from .faults import infeasible, own_fault, shared_fault
+from .prior import Prior, fixed_prior
 
-_SUBSAMPLE = 1500
-
-
-class Group(NamedTuple):
-    """Areas that shared constraints tie together."""
-
-    members: Indices
-    spanning: list[Spanning]
-    geometry: SharedGeometry
+_FEW_CARRIERS = 30  # with fewer effective units, a summary of the pool is too coarse for an area
+_CLEARLY_OUTSIDE = 1e-6  # in sds
 
 
-@dataclass(frozen=True)
-class Sites:
-    """Where the chains put their weights: on cells if those are far fewer, or else on units."""
+class Footing(NamedTuple):
+    """Where one area stands once its constraints are met."""
 
-    design: Design
-    prior: Prior
-
-    @cached_property
-    def merged(self) -> bool:
-        return len(self.design.cells[0]) <= max(1, min(self.design.units.count // 3, 2000))
-
-    @cached_property
-    def first_unit(self) -> Indices:
-        return self.design.cells[0] if self.merged else np.arange(self.design.units.count)
-
-    @cached_property
-    def of_unit(self) -> Indices:
-        return self.design.cells[1] if self.merged else self.first_unit
-
-    @cached_property
-    def base(self) -> Floats:
-        return np.bincount(self.of_unit, self.prior.typical_base)
-
-    def local(self, area: int) -> Floats:
-        rows = self.design.units.rows(area)
-        sites = self.of_unit[self.design.units.unit[rows]]
-        return np.bincount(sites, self.prior.local[rows], len(self.base)).astype(float)
-
-    @cached_property
-    def subsample(self) -> tuple[Indices, Floats] | None:
-        """Units that stand for a large pool: spread over G, with its extremes and its rank."""
-        table, base = self.design.table, self.base
-        if self.merged or self.prior.mass is None or len(base) < 2 * _SUBSAMPLE:
-            return None
-        spread = np.searchsorted(
-            np.cumsum(base), (np.arange(_SUBSAMPLE) + 0.5) / _SUBSAMPLE * base.sum()
-        )
-        pivots = qr(np.vstack([table, np.ones(len(base))]), mode="r", pivoting=True)[1]
-        edges = np.concatenate(
-            [table.argmin(axis=1), table.argmax(axis=1), pivots[: len(table) + 1]]
-        )
-        mass = np.full(_SUBSAMPLE, base.sum() / _SUBSAMPLE)
-        return np.concatenate([spread, edges]), np.concatenate([mass, base[edges]])
-
-    def _parts(self, area: int, subsample: bool) -> tuple[Indices, Floats, Floats]:
-        """Return a unit for each site, and the sites' local and prior parts of alpha."""
-        design, scale = self.design, self._scale[area]
-        units, local, base = self.first_unit, None, self.base
-        if subsample:
-            assert self.subsample is not None
-            rows = design.units.rows(area)
-            own = design.units.unit[rows]
-            units, base = np.append(self.subsample[0], own), np.append(self.subsample[1], base[own])
-            local = np.append(0 * self.subsample[1], self.prior.local[rows])
-        local = self.local(area) if local is None else local
-        return units, scale * local, scale * self.prior.strength[area] * base
-
-    def constraints(self, area: int, subsample: bool = False) -> Constraints:
-        design, (units, local, prior) = self.design, self._parts(area, subsample)
-        return Constraints(
-            design.features(area, units), design.low[area], design.high[area], local + prior
-        )
-
-    @cached_property
-    def _rows_behind(self) -> Floats:
-        return np.bincount(self.of_unit[self.design.units.unit]).astype(float)
-
-    def lean(
-        self, area: int, geometry: AreaGeometry, subsample: bool
-    ) -> tuple[AreaGeometry, float]:
-        """Tilt a learnt prior toward the area's targets.
-
-        Also count the units that then carry it.
-        """
-        if self.prior.mass is None:
-            return geometry, np.inf
-        live = slice(None) if geometry.support is None else geometry.support
-        geometry, shares = leaned(geometry, self._parts(area, subsample)[2][live])
-        return geometry, 1 / np.sum(shares**2 / (1 if subsample else self._rows_behind[live]))
-
-    @cached_property
-    def _scale(self) -> Floats:
-        least = least_mass(self.prior, np.sum(self.design.low == self.design.high, axis=1))
-        return (
-            np.maximum(scaled_mass(self.prior.total, self.design.unsampled), least)
-            / self.prior.total
-        )
+    donors: Donors
+    rows: Rows
+    tilt: Floats  # for own units and then donors: alpha times this meets the rows; 0 if excluded
+    point: Floats | None  # the sites' weights, if there is no other choice
+    improper: bool
 
 
 class Geometry(NamedTuple):
-    areas: list[AreaGeometry]
-    groups: list[Group]
-    fixed: NDArray[np.bool_]  # the constraints leave a single point
-    carriers: Floats  # the effective number of sampled units behind the prior
-    approximate: NDArray[np.bool_]  # a target was moved by more than the tolerance
+    areas: list[Footing]
+    ties: list[Tie]
+    approximate: Flags  # a target was moved by more than the tolerance
+
+
+class _Reduced(NamedTuple):
+    donors: Donors
+    alpha: Alpha
+    sites: Sites
+    geometry: AreaGeometry
+
+    def tilt(self) -> Floats:
+        geometry = self.geometry
+        by_site = np.zeros(len(geometry.support))
+        by_site[geometry.support] = np.maximum(geometry.weights / geometry.reduced.alpha, 1e-200)
+        return np.where(self.alpha.entries > 0, by_site[self.sites.of(self.alpha.units)], 0)
+
+    def raked_base(self) -> Floats:
+        return self.donors.base * self.tilt()[len(self.alpha.own) :]
+
+    def footing(self, exact: bool) -> Footing:
+        geometry = self.geometry
+        point = geometry.weights if geometry.is_a_point else None
+        improper = exact and is_improper(geometry)
+        return Footing(self.donors, geometry.rows, self.tilt(), point, improper)
+
+
+def _problem(prior: Prior, area: int, donors: Donors) -> tuple[Alpha, Sites, Constraints]:
+    design = prior.design
+    alpha = prior.alpha(area, donors.units, donors.base)
+    sites = alpha.sites(design.cells)
+    features = design.features(area, sites.example)
+    return alpha, sites, Constraints(features, design.low[area], design.high[area], sites.alpha)
+
+
+def _reduce(prior: Prior, area: int, tolerance: float) -> _Reduced:
+    """Use the pool's summary, unless the area's targets lie where that is thin."""
+    alpha, sites, problem = _problem(prior, area, prior.donors)
+    if prior.donors is prior.pool or prior.design.cells is not None:
+        return _Reduced(prior.donors, alpha, sites, reduce_area(problem, tolerance))
+    if (geometry := prove_support(problem, tolerance)) is not None:
+        reduced = _Reduced(prior.donors, alpha, sites, geometry)
+        base = reduced.raked_base()
+        if base.sum() ** 2 > _FEW_CARRIERS * (base @ base):
+            return reduced
+
+    assert prior.learning is not None
+    alpha, sites, problem = _problem(prior, area, prior.pool)
+    whole = _Reduced(prior.pool, alpha, sites, reduce_area(problem, tolerance))
+    share = np.zeros(len(prior.counts))
+    share[prior.pool.rows] = prior.pool.by_row(whole.raked_base())
+    donors = summarised(prior.design, Donors.whole(prior.design.units, share), prior.learning.y)
+    alpha, sites, problem = _problem(prior, area, donors)
+    geometry = reduce_area(problem, tolerance)
+    return _Reduced(donors, alpha, sites, geometry)
 
 
 def _linked(design: Design) -> list[tuple[Indices, list[Spanning]]]:
@@ -142,162 +101,84 @@ def _linked(design: Design) -> list[tuple[Indices, list[Spanning]]]:
         return []
     heads = np.concatenate([np.full(len(row.members), row.members[0]) for row in design.spanning])
     tails = np.concatenate([row.members for row in design.spanning])
-    graph = coo_array((np.ones(len(heads)), (heads, tails)), shape=(len(design.low),) * 2)
+    graph = coo_array((np.ones(len(heads)), (heads, tails)), shape=(len(design.areas),) * 2)
     _, label = connected_components(graph, directed=False)
-    return [
-        (
-            np.flatnonzero(label == part),
-            [row for row in design.spanning if label[row.members[0]] == part],
-        )
-        for part in np.unique(label[heads])
-    ]
+    sets = []
+    for part in np.unique(label[heads]):
+        rows = [row for row in design.spanning if label[row.members[0]] == part]
+        sets.append((np.flatnonzero(label == part), rows))
+    return sets
 
 
 def _shared_constraints(members: Indices, spanning: list[Spanning]) -> SharedConstraints:
     features = sorted({row.feature for row in spanning})
     loading = np.zeros((len(members), len(spanning), len(features)))
     for index, row in enumerate(spanning):
-        loading[np.searchsorted(members, row.members), index, features.index(row.feature)] = (
-            row.loading
-        )
+        places = np.searchsorted(members, row.members)
+        loading[places, index, features.index(row.feature)] = row.loading
     low, high = np.array([(row.low, row.high) for row in spanning]).T
     return SharedConstraints(features, loading, low, high)
 
 
-def settle(sites: Sites, tolerance: float, nearest: bool) -> Geometry:
-    """Work out every area's geometry. Unless ``nearest``, refuse targets that are out of reach."""
-    design, count = sites.design, len(sites.design.low)
-    linked = _linked(design)
-    coupled = {area for members, _ in linked for area in members}
-    fixed = np.zeros(count, bool)
+def settle(prior: Prior, tolerance: float, nearest: bool, exact: bool) -> Geometry:
+    """Work out every area's geometry. Unless ``nearest``, refuse targets that are out of reach.
 
-    carriers, rough = np.full(count, np.inf), np.zeros(count, bool)
+    ``exact`` refuses a conditional posterior that is improper, which is no obstacle to raking.
+    """
+    design = prior.design
+    allowed = max(tolerance, ROUNDING)
+    moved = np.zeros(len(design.areas))
+    footings = []
+    tied = {}
+    reasons = []
+    for area in range(len(moved)):
+        reduced = _reduce(prior, area, tolerance)
+        # A miss among the unsampled units is smaller in the area as a whole.
+        moved[area] = reduced.geometry.moved.max(initial=0) * design.drawn_share[area]
+        if moved[area] > allowed and not nearest:
+            reasons.append(own_fault(design, area, prior.donors.units, reduced.geometry))
+        footings.append(reduced.footing(exact))
+        if design.tied[area]:
+            tied[area] = reduced
+    if reasons:
+        raise infeasible(design, moved > allowed, reasons)
 
-    def own(area: int, quick: bool) -> AreaGeometry:
-        found = prove_interior(sites.constraints(area, True), tolerance) if quick else None
-        rough[area] = found is not None
-        if found is None:
-            found = reduce_area(sites.constraints(area), tolerance)
-        tilted, carriers[area] = sites.lean(area, found, rough[area])
-        if rough[area] and (found.improper or carriers[area] < 20):
-            return own(area, False)
-        fixed[area] = len(found.weights) == found.equalities + 1
-        if area in coupled:
-            return found
-        # Arrays over the sites must not pile up, area after area.
-        return tilted._replace(reduced=None, weights=found.weights if fixed[area] else None)  # type: ignore[arg-type]
-
-    quick = sites.subsample is not None
-    areas = [own(area, quick) for area in range(count)]
-    # A miss among the unsampled units is smaller in the area as a whole.
-    moved = np.array([a.moved.max(initial=0) for a in areas]) * (1 - design.sampled_share)
-    approximate = moved > max(tolerance, ROUNDING)
-    if approximate.any() and not nearest:
-        reasons = [
-            _own_fault(design, area, areas[area]) for area in np.flatnonzero(approximate).tolist()
-        ]
-        raise _infeasible(design, approximate, reasons)
-
-    groups = []
-    for members, spanning in linked:
+    ties = []
+    for members, spanning in _linked(design):
         shared = _shared_constraints(members, spanning)
-        found = prove_shared([areas[j] for j in members], shared, tolerance) if quick else None
-        if found is None:
-            exact = [own(j, False) if quick else areas[j] for j in members]
-            found = reduce_shared(exact, shared, tolerance)
+        found = reduce_shared([tied[area].geometry for area in members], shared, tolerance)
         moved[members] = np.maximum(moved[members], found.moved.max())
-        if found.moved.max() > max(tolerance, ROUNDING):
-            approximate[members] = True
-            if not nearest:
-                raise _infeasible(design, approximate, [_shared_fault(design, spanning, found)])
+        if found.moved.max() > allowed and not nearest:
+            raise infeasible(design, moved > allowed, [shared_fault(design, spanning, found)])
         for area, geometry in zip(members, found.areas, strict=True):
-            areas[area], fixed[area] = sites.lean(area, geometry, rough[area])[0], False
-        if len(found.low):  # otherwise the areas' own constraints already imply these
-            groups.append(Group(members, spanning, found))
+            footings[area] = tied[area]._replace(geometry=geometry).footing(exact)
+        if len(found.rows.low):  # otherwise the areas' own constraints already imply these
+            ties.append(Tie(members, found.rows))
 
-    listed = design.units.survey.areas
-    if (slight := (moved > ROUNDING) & ~approximate).any():
-        listed.table.note(
+    if (slight := (moved > ROUNDING) & (moved <= allowed)).any():
+        design.units.note(
             f"Targets that disagree slightly were moved by up to {moved[slight].max():.1g} sd in "
-            f"{listed.named(slight)}."
+            f"{design.areas.named(slight)}."
         )
-    listed.refuse(
-        np.array([area.improper for area in areas]),
+    design.areas.refuse(
+        np.array([footing.improper for footing in footings]),
         "The posterior is improper, since some units sit exactly on the target and the rest have "
         "too little prior mass,",
         "Use a larger epsilon, or give the constraint as an interval.",
     )
-    return Geometry(areas, groups, fixed, carriers, approximate)
+    return Geometry(footings, ties, moved > allowed)
 
 
 def is_feasible(design: Design) -> bool:
     """Whether the constraints can be met exactly. Plain targets are judged without ``settle``."""
     if not design.spanning and np.array_equal(design.low, design.high):
         gaps = [design.features(area) - low[:, None] for area, low in enumerate(design.low)]
-        if any(np.any((z.min(axis=1) > 1e-6) | (z.max(axis=1) < -1e-6)) for z in gaps):
+        if any(np.maximum(z.min(1), -z.max(1)).max(initial=0) > _CLEARLY_OUTSIDE for z in gaps):
             return False
         if all(interior_weights(np.ones(z.shape[1]), z) is not None for z in gaps):
             return True
     try:
-        settle(Sites(design, fixed_prior(design, 1.0)), 0, nearest=False)
+        settle(fixed_prior(design, 1.0), 0, nearest=False, exact=True)
     except InfeasibleError:
         return False
     return True
-
-
-def _asked(low: float, high: float) -> str:
-    if low == high:
-        return f"{low:.6g}"
-    if np.isfinite(low) and np.isfinite(high):
-        return f"{low:.6g} to {high:.6g}"
-    return f"at least {low:.6g}" if np.isfinite(low) else f"at most {high:.6g}"
-
-
-def _own_fault(design: Design, area: int, geometry: AreaGeometry) -> str:
-    features, outside, together = design.features(area), [], []
-    for index, condition in enumerate(design.conditions):
-        least, most = features[index].min(), features[index].max()
-        ends = design.known_part[area, index] + (1 - design.sampled_share[area]) * np.array(
-            [least, most]
-        )
-        ends, asked = (
-            condition.shift + condition.unit * np.array(pair)
-            for pair in (ends, (condition.low[area], condition.high[area]))
-        )
-        ends, asked = (
-            np.where(abs(pair) < 1e-12 * condition.unit, 0, pair) for pair in (ends, asked)
-        )
-        text = f"{condition.name} asks for {_asked(*asked)}"
-        if design.low[area, index] > most + ROUNDING or design.high[area, index] < least - ROUNDING:
-            outside.append(
-                f"{text}, but the sampled units reach only {ends[0]:.6g} to {ends[1]:.6g}"
-            )
-        elif geometry.involved[index]:
-            together.append(text)
-    reason = "; ".join(outside) or " and ".join(together) + ", which cannot hold together"
-    return f"{design.units.survey.areas.labels[area]}: {reason}"
-
-
-def _shared_fault(design: Design, spanning: list[Spanning], found: SharedGeometry) -> str:
-    misses = [
-        row.name
-        + (
-            f" misses by {moved * design.conditions[row.feature].unit:.4g}"
-            if moved > ROUNDING
-            else ""
-        )
-        for row, moved, involved in zip(spanning, found.moved, found.involved, strict=True)
-        if involved or moved > ROUNDING
-    ]
-    return f"At best, given the areas' own constraints, {'; '.join(misses)}"
-
-
-def _infeasible(design: Design, flags: NDArray[np.bool_], reasons: list[str]) -> InfeasibleError:
-    labels = design.units.survey.areas.labels[flags]
-    lines = "".join(f"\n  {reason}." for reason in reasons)
-    return InfeasibleError(
-        f"No population of the sampled units meets the constraints in {len(labels)} "
-        f"area{'s' * (len(labels) > 1)}:{lines}\nCheck the known values and their units, drop a "
-        "constraint there by leaving its value missing, or pass on_infeasible='nearest'.",
-        labels,
-    )

@@ -1,128 +1,175 @@
-"""From the sampler's raw draws to results in the user's units, with a status for each area."""
+"""From the sampler's raw draws to results in the user's units."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from ..data.table import Floats
-from ..results.posterior import Posterior, Reweighting, judge
-from ..results.result import all_ok, flag
-from ..sampling.tuning import STALE_LIMIT, Draws
-from .layout import Layout
-from .outcomes import Outcome, Quantity
-from .prior import Prior, widening
+from ..indicators import Gini, PovertyGap, PovertyRate, Proportion, Total
+from ..results.posterior import Posterior, Reweighting, judge, sd_of
+from ..results.result import Results
+from ..sampling.geometry.rows import Floats
+from ..sampling.problem import Draws
+from . import calibration, gini, statuses
+from .calibration import Known
+from .counts import share_of
+from .quantities import Quantity
+from .request import Request
+from .runs import Plan, Run
+
+# Draws of a standard mean that differ by less than this are one number.
+_RESOLUTION = {"float64": 1e-9, "float32": 1e-4}
+_OTHER_SCALE = 1e-3  # stands in for the sd of an indicator that is no mean, as a share of its size
 
 
-def _unsettled(draws: Floats, length: int) -> Any:
-    """Flag areas whose segments' first draws differ from their last, in place or in spread."""
-    whole = draws.shape[1] // length * length
-    centred = draws[:, :whole] - draws.mean(axis=(0, 1))
-    segments = centred.reshape(-1, length, draws.shape[2])
-    if len(segments) < 40:
-        return np.zeros(draws.shape[2], bool)
-    early, late = segments[:, 0], segments[:, -1]
-    gaps = np.stack([early - late, np.abs(early) - np.abs(late)])
-    error = gaps.std(axis=1) / np.sqrt(len(segments))
-    return np.any(np.abs(gaps.mean(axis=1)) > 5.5 * error + 1e-5, axis=0)
+def _params(run: Run, quantity: Quantity, request: Request) -> pd.Series:
+    prior = run.prior
+    if prior.learning is None:
+        mass = prior.mass.mean()
+        return pd.Series({"epsilon": mass / len(prior.pool.units), "mass": mass})
+    link = prior.learning.usual
+    unit = quantity.column.unit
+    lower, mass, upper = link.mass_quantiles
+    params = {"mass": mass, "mass_lower": lower, "mass_upper": upper}
+    if not link.cautious:
+        params["sigma2_v"] = link.area_variance * unit**2
+        params["sigma2_e"] = link.error_variance * unit**2
+    if request.clusters is not None:
+        params["sigma2_c"] = link.cluster_variance * unit**2
+    coefficients = link.coefficients[1 + len(run.design.table) :] / prior.learning.covariate_units
+    return pd.Series(params | dict(zip(request.covariate_names, coefficients * unit, strict=True)))
 
 
-def _status(layout: Layout, draws: Draws, standard: Floats) -> Any:
-    areas = layout.sites.design.units.survey.areas
-    status, drawn = all_ok(len(areas)), layout.sites.design.unsampled > 0
-    why = (
-        "The targets were out of reach in {}, so the nearest were used. Intervals there are "
-        "too narrow."
+def _flat(run: Run, draws: Draws, place: int) -> Floats:
+    """One statistic as (draw, area). A wholly sampled area has a single value."""
+    values = draws.statistics[..., place].reshape(len(draws.statistics), -1).T
+    return np.where(run.design.unsampled == 0, values[:1], values)
+
+
+def _stretched(values: Floats, factors: Floats) -> Floats:
+    if np.all(factors == 1):
+        return values
+    return values + (factors - 1) * (values - values.mean(axis=0))
+
+
+def _values(run: Run, quantity: Quantity, draws: Draws, means: Floats) -> Floats:
+    """The quantity's (draw, area) values, given the standard means of its column."""
+    bridge = run.design.drawn_share * run.bridge
+    if quantity.value_at is None:
+        return quantity.column.shift + quantity.column.unit * (means + bridge)
+    values = _flat(run, draws, quantity.value_at)
+    if bridge.any():  # it moves with the mean of its influence values, by the slope in the draws
+        centred = means - means.mean(axis=0)
+        values += bridge * share_of(np.sum(centred * values, axis=0), np.sum(centred**2, axis=0))
+    if isinstance(quantity.wanted.kind, Gini) and run.prior.learning is not None:
+        return gini.corrected(run, quantity.wanted.outcome, values)
+    return values
+
+
+def _calibrated(
+    run: Run, quantity: Quantity, values: Floats, factors: Floats, known: Known
+) -> Floats:
+    errors = values - values.mean(axis=0)
+    if run.unsampled_shifts is not None and quantity.value_at is None:
+        shifts = run.unsampled_shifts - run.unsampled_shifts.mean(axis=0)
+        errors += shifts * run.design.drawn_share * quantity.column.unit
+    wide = np.where(np.ptp(values, axis=0) > 0, values.mean(axis=0) + factors * errors, values)
+    low = np.maximum(known.low, quantity.limits[0])
+    high = np.minimum(known.high, quantity.limits[1])
+    return calibration.within_limits(wide, values, known._replace(low=low, high=high))
+
+
+def _certain_limits(quantity: Quantity, known: Known) -> tuple[Floats, Floats]:
+    """The sample's range is no certain limit, but 0 and 1 are for a share."""
+    kind = quantity.wanted.kind
+    is_rate = isinstance(kind, Proportion | PovertyRate) and not isinstance(kind, PovertyGap)
+    if is_rate or quantity.limits == (0, 1):
+        return np.maximum(known.low, 0), np.minimum(known.high, 1)
+    return known.low, known.high
+
+
+def _result(run: Run, quantity: Quantity, draws: Draws, request: Request) -> Posterior:
+    design = run.design
+    count = len(design.areas)
+    wanted = quantity.wanted
+    is_mean = quantity.value_at is None
+    interval = request.interval_kind
+    if wanted.label is not None and interval.startswith("wdp"):
+        interval = "posterior"
+
+    stretch, shortfall = calibration.urn_shortfall(run)
+    means = _stretched(_flat(run, draws, quantity.mean_at), stretch)
+    values = np.clip(_values(run, quantity, draws, means), *quantity.limits)
+    resolution = _RESOLUTION[request.precision]
+    if is_mean:
+        resolution *= quantity.column.unit
+        known = calibration.known_of(design, quantity.column, values, resolution)
+    else:
+        resolution *= _OTHER_SCALE * np.nanmax(np.abs(values), initial=0)
+        shortfall = shortfall * stretch
+        known = Known.nothing(count)
+
+    variance = share_of(means.var(axis=0), design.drawn_share**2)
+    if run.unsampled_shifts is not None:
+        variance += run.appraisal.shift_variance
+    factors = calibration.factors(run, quantity, variance) * shortfall
+    factors[np.ptp(values, axis=0) <= resolution] = 1
+    wide = _calibrated(run, quantity, values, factors, known)
+    lacking = np.ones(count) if interval == "calibrated" else shortfall
+    status = statuses.status_of(run, quantity, draws, known, values.mean(axis=0), lacking)
+
+    additive: bool | str = is_mean
+    multiple = np.ones(count)
+    if isinstance(wanted.kind, Total):
+        assert design.areas.sizes is not None
+        additive, multiple = "sum", design.areas.sizes
+    shape = request.num_chains, request.num_samples, count
+    values = np.multiply(values, multiple, order="C").reshape(shape)
+    wide = np.multiply(wide, multiple, order="C")
+    fields = judge(values, design.areas, status, resolution * multiple.max(), draws.fresh)
+    if interval == "calibrated":
+        fields["sd"] = sd_of(wide)
+    low, high = _certain_limits(quantity, known)
+    borrowed = design.drawn_share * run.prior.mass / run.prior.total
+    return Posterior(
+        method="gcdp" if wanted.label is None else f"gcdp, {wanted.label}",
+        n=design.units.n,
+        params=_params(run, quantity, request),
+        notes=design.units.survey.notes,
+        interval=interval,
+        settings=request.recorded | {"y": wanted.outcome, "additive": additive},
+        _widened_draws=wide.reshape(shape),
+        _range=(quantity.limits[0] * multiple, quantity.limits[1] * multiple),
+        _certain=(low * multiple, high * multiple),
+        _columns={"borrowed": borrowed, "donors": statuses.donors(run)},
+        **fields,
     )
-    flag(status, areas, layout.geometry.approximate, "nearest target", why)
-    why = (
-        "Many proposals could not be solved in {}, which may bias the draws. Remove a "
-        "constraint there."
-    )
-    flag(status, areas, drawn & (draws.gave_up > 0.02), "unsolved proposals", why)
-    if layout.varying:
-        few = (layout.geometry.carriers < layout.equalities + 1.5) & (layout.equalities > 0)
-        why = (
-            "Hardly any sampled units resemble {}, so the interval there is too narrow. Remove a "
-            "constraint there."
-        )
-        flag(status, areas, drawn & few, "few similar units", why)
-        why = (
-            "The chains lagged behind the changing prior in {}. Raise thin, or remove a "
-            "constraint there."
-        )
-        flag(
-            status,
-            areas,
-            drawn & ((draws.stale > STALE_LIMIT) | _unsettled(standard, layout.segments.length)),
-            "poor mixing",
-            why,
-        )
-    return status
 
 
-def _params(prior: Prior) -> pd.Series:
-    if prior.mass is None:
-        return pd.Series({"epsilon": prior.strength.mean(), "mass": prior.borrowed.mean()})
-    low, middle, high = prior.mass.quantile(np.array([0.025, 0.5, 0.975]))
-    return pd.Series({"mass": middle, "mass_lower": low, "mass_upper": high, **prior.mass.params})
+def _with_weights(result: Posterior, run: Run, quantity: Quantity, draws: Draws) -> Posterior:
+    """Add what an outcome's mean has beside its draws."""
+    units = run.design.units
+    first = draws.statistics[..., quantity.mean_at].mean(axis=(1, 2))
+    second = draws.statistics[..., quantity.mean_at + 1].mean(axis=(1, 2))
+    variance = np.maximum(second - first**2, 0) * quantity.column.unit**2
+    reweighting = Reweighting(units.numbers[quantity.wanted.outcome], variance, draws.mean_weights)
+    return replace(result, units=units.frame(), _reweighting=reweighting)
 
 
-def posterior(
-    layout: Layout,
-    draws: Draws,
-    name: str,
-    outcome: Outcome,
-    interval: str,
-    recorded: dict[str, Any],
-) -> Posterior:
-    design, prior = layout.sites.design, layout.sites.prior
-    survey, census = design.units.survey, design.unsampled == 0
-    factor = np.where(census, 1, widening(prior, design.unsampled, layout.equalities))
-    borrowed = prior.borrowed / prior.total * (1 - design.sampled_share)
-    noise = 1e-9 if layout.settings.dtype == np.float64 else 1e-4
-
-    def standard(position: int) -> Floats:
-        part = draws.statistics[..., position].transpose(1, 2, 0)
-        return np.where(census, part[:1, :1], part)
-
-    status = _status(layout, draws, standard(outcome.mean.position))
-
-    def result(quantity: Quantity, label: str, kind: str) -> Posterior:
-        values = quantity.shift + quantity.unit * standard(quantity.position)
-        if quantity.additive:  # rounding must not take a mean outside its range
-            values = np.clip(values, *quantity.limits)
-        scale = (
-            np.max(quantity.unit)
-            if quantity.additive
-            else np.nanmax(np.abs(values), initial=0) * 1e-3
-        )
-        fields = judge(values, survey.areas, status.copy(), noise * scale, factor, draws.fresh)
-        fields["sd"] = fields["sd"] / (1 if kind == "calibrated" else factor)
-        return Posterior(
-            method=label,
-            n=design.units.n,
-            params=_params(prior),
-            notes=survey.notes,
-            interval=kind,
-            settings=recorded | {"additive": quantity.additive},
-            _range=quantity.limits,
-            _columns={"borrowed": borrowed},
-            **fields,
-        )
-
-    mean = result(outcome.mean, "gcdp", interval)
-    kind = "posterior" if interval.startswith("wdp") else interval
-    indicators = {
-        label: result(q, f"gcdp, {label}", kind) for label, q in outcome.indicators.items()
-    }
-    first, second = (
-        draws.statistics[..., outcome.mean.position + i].mean(axis=(1, 2)) for i in (0, 1)
-    )
-    variance = np.maximum(second - first**2, 0) * outcome.mean.unit**2
-    kept = None if draws.mean_weights is None else draws.mean_weights[:, : design.units.count]
-    reweighting = Reweighting(design.units.numbers[name], variance, kept)
-    return replace(
-        mean, indicators=indicators, units=design.units.frame(), _reweighting=reweighting
-    )
+def finish(plan: Plan, drawn: Sequence[Draws]) -> Posterior | Results:
+    """Calibrate each run's draws, and gather them by outcome."""
+    request = plan.request
+    found = {}
+    for run, draws in zip(plan.runs, drawn, strict=True):
+        for quantity in run.quantities:
+            result = _result(run, quantity, draws, request)
+            if quantity.wanted.label is None:
+                result = _with_weights(result, run, quantity, draws)
+            found[quantity.wanted[:2]] = result
+    for outcome, label, _ in request.wanted:
+        if label is not None:
+            found[outcome, None].indicators[label] = found[outcome, label]
+    if request.is_single:
+        return found[request.outcomes[0], None]
+    return Results({outcome: found[outcome, None] for outcome in request.outcomes})

@@ -1,112 +1,81 @@
-"""The Dirichlet parameter: an area's own counts, plus a prior spread over the pooled units."""
+"""The Dirichlet parameter: an area's own counts, plus a mass spread over the pooled units."""
 
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import csr_array
 
-from ..classical.variance_components import Sums
 from ..data.labels import match
 from ..data.survey import Areas, finite_number
-from ..data.table import Floats
 from ..errors import InputError
-from .design import Design, Units
+from ..sampling.geometry.rows import Flags, Floats, Indices
+from ..sampling.problem import Alpha
+from .counts import cluster_discount, kish_counts, represented, share_of
+from .design import Design
+from .donors import Donors, summarised
+from .linking import CAUTIOUS_MASS, Link, Sums, fit_link
 
-# The cost of a sparse draw grows with the mass. At the cap, areas differ by 3% of a unit's sd.
-MASS_RANGE = 0.1, 1000.0
-_CAUTIOUS_MASS = 1.0  # half of the variance lies between areas
+Epsilon = float | str | Mapping[object, float]
+
+# A smaller urn gives a mass too small to rake, so calibration supplies the rest of its variance.
+SMALL_URN = 30
+_FREE_MASS = 0.01  # the least mass with no constraint to meet; it is then within 1% of one pick
+_MOST_REACH = 4  # an area's weights may say that it was sampled this much more or less than it was
 
 
-@dataclass(frozen=True)
-class MassPosterior:
-    """The posterior of a = sigma2_e / sigma2_v, on a grid."""
+class Learning(NamedTuple):
+    """What the default prior was learnt from."""
 
-    mass: Floats
-    cumulative: Floats
-    params: dict[str, float]
-
-    def quantile(self, level: Floats | float) -> Any:
-        return np.clip(np.exp(np.interp(level, self.cumulative, np.log(self.mass))), *MASS_RANGE)
+    y: Floats  # by unit, with variance 1
+    covariates: Floats  # (area, covariate), each with an sd of 1/2, as a share of a half has
+    covariate_units: Floats  # what they were divided by
+    links: list[Link]  # one for each area; most are the same
+    usual: Link
+    counts: Floats  # by row, before the discount for clusters
+    cluster_size: float  # the mean number of sampled units in a cluster
+    weighting_effect: float  # k: above 1 if rows with large weights have large errors
 
 
 @dataclass(frozen=True)
 class Prior:
-    """alpha = local counts + strength * base. The base is 1 in every unit for a numeric epsilon."""
+    design: Design
+    counts: Floats  # by row
+    mass: Floats  # by area
+    least_mass: Floats  # of the counts and the mass together
+    urn: Floats  # the number of units that the Polya urn is run for
+    pool: Donors
+    donors: Donors  # the pool, or a summary of it
+    learning: Learning | None = None
 
-    units: Units
-    local: Floats  # for each row of the sample
-    strength: Floats  # for each area
-    mass: MassPosterior | None = None
+    def urn_scale(self, area: int | slice, total: Floats | float) -> Floats:
+        """A Dirichlet of this multiple of alpha has the covariance of the area's Polya urn."""
+        return np.maximum(1 - (total + 1) / (self.urn[area] + total), 0)
 
-    @cached_property
-    def _shares(self) -> tuple[Floats, Floats]:
-        """Each row's share of its area's weight, and the areas' effective sizes."""
-        shares = self.units.weight / self.units.totals(self.units.weight)[self.units.area]
-        return shares, self.units.totals(_kish_counts(self.units, self.units.weight))
+    def scale(self, area: int | slice, total: Floats | float) -> Floats:
+        return np.maximum(self.urn_scale(area, total), self.least_mass[area] / total)
 
-    @cached_property
-    def _to_units(self) -> csr_array:
-        rows = np.arange(len(self.units.unit))
-        return csr_array((self._shares[0], (self.units.unit, rows)))
-
-    def base(self, masses: Floats, generator: np.random.Generator | None = None) -> Floats:
-        """Return (masses, units): each mass times the pooled distribution G, or a Bayesian
-        bootstrap of it.
-        """
-        size = self._shares[1][:, None]
-        by_area = size / (size + masses)  # as generalised least squares would weight the areas
-        if generator is not None:
-            by_area = by_area * generator.standard_exponential(by_area.shape)
-        by_row = by_area[self.units.area]
-        if generator is not None:
-            by_row *= generator.standard_exponential(by_row.shape)
-        base = self._to_units @ by_row
-        return (base * (masses / base.sum(axis=0))).T
-
-    @cached_property
-    def typical_base(self) -> Floats:
-        if self.mass is None:
-            return np.ones(self.units.count)
-        return self.base(self.mass.quantile(np.array([0.5])))[0]
-
-    @cached_property
-    def borrowed(self) -> Floats:
-        return self.strength * self.typical_base.sum()
-
-    @cached_property
+    @property
     def total(self) -> Floats:
-        return self.units.totals(self.local) + self.borrowed
+        return self.design.units.totals(self.counts) + self.mass
+
+    def alpha(
+        self, area: int, donors: Indices, base: Floats, allowed: Flags | bool = True
+    ) -> Alpha:
+        """Return scale · (own counts + mass · base), the one form that alpha ever takes.
+
+        Only the own units that are ``allowed`` keep their counts.
+        """
+        own, place = self.design.units.own(area)
+        counts = np.bincount(place, self.counts[self.design.units.rows(area)]) * 1.0 * allowed
+        mass = self.mass[area] * base.sum()
+        scale = float(self.scale(area, counts.sum() + mass))
+        return Alpha(own, scale * counts, donors, base / base.sum(), scale * mass)
 
 
-def _kish_counts(units: Units, weights: Floats) -> Floats:
-    """Scale each area's weights to sum to its effective sample size."""
-    if np.all(weights == weights[0]):
-        return np.ones(len(weights))
-    weights = weights / weights.max()
-    squares = units.totals(weights**2)
-    return weights * (units.totals(weights) / np.where(squares, squares, 1))[units.area]
-
-
-def _local_counts(design: Design) -> Floats:
-    units, sizes = design.units, design.units.survey.areas.sizes
-    weights = units.weight
-    if (
-        units.survey.weights is not None
-        and sizes is not None
-        and np.isfinite(design.unsampled).all()
-    ):
-        # A sampled unit stands for itself and w - 1 others, and only the others are drawn.
-        others = weights * sizes[units.area] / units.totals(weights)[units.area] - 1
-        weights = np.where(design.unsampled[units.area] > 0, np.maximum(others, 0), 1)
-    return _kish_counts(units, weights)
-
-
-def _epsilon_by_area(epsilon: Any, areas: Areas) -> Floats:
+def _epsilon_by_area(epsilon: Epsilon, areas: Areas) -> Floats:
     if isinstance(epsilon, str):
         try:
             areas.table.column(epsilon)
@@ -116,7 +85,8 @@ def _epsilon_by_area(epsilon: Any, areas: Areas) -> Floats:
             ) from None
         return areas.positive(epsilon)
     if isinstance(epsilon, Mapping | pd.Series):
-        values, pairs = np.full(len(areas), np.nan), dict(epsilon)
+        pairs = dict(epsilon)
+        values = np.full(len(areas), np.nan)
         places = match(list(pairs), list(areas.labels), "epsilon")
         values[places] = [finite_number("epsilon", value, above=0) for value in pairs.values()]
         areas.refuse(np.isnan(values), "epsilon is missing", "Give one for every area.")
@@ -124,94 +94,118 @@ def _epsilon_by_area(epsilon: Any, areas: Areas) -> Floats:
     return np.full(len(areas), finite_number("epsilon", epsilon, above=0))
 
 
-def fixed_prior(design: Design, epsilon: Any) -> Prior:
-    return Prior(
-        design.units, _local_counts(design), _epsilon_by_area(epsilon, design.units.survey.areas)
-    )
+def _proper_mass(design: Design) -> Floats:
+    """Below this mass the exact posterior may be improper."""
+    equalities = np.sum(design.low == design.high, axis=1)
+    limited = np.any(np.isfinite(design.low) | np.isfinite(design.high), axis=1) | design.tied
+    return np.where(limited, equalities + 2.0, _FREE_MASS)
 
 
-def _mass_posterior(units: Units, x: Floats, y: Floats) -> MassPosterior | None:
-    """Fit the nested-error model, with a uniform prior on the root of the intraclass correlation.
-
-    Returns None if the data cannot tell the two variances apart.
-    """
-    x = x - x.mean(axis=0)
-    values, vectors = np.linalg.eigh(x.T @ x)
-    keep = values > 1e-10 * values.max(initial=0)
-    x = np.column_stack(
-        [np.full(len(y), len(y) ** -0.5), x @ (vectors[:, keep] / np.sqrt(values[keep]))]
-    )
-    residual, scale = y - y.mean(), y.std() or 1.0
-    residual = (residual - x @ (x.T @ residual)) / scale
-    sums = Sums.of(x, residual, units.area, len(units.n))
-    squares, freedom = sums.within_fit()
-    between = len(y) - freedom - x.shape[1]
-    if freedom < 1 or between < 1 or squares < 1e-14 * len(y):
-        return None
-
-    edges = np.concatenate([[0], np.geomspace(1e-3, 0.1, 40), np.linspace(0.1, 1, 61)[1:]])
-    for _ in range(2):  # the second grid covers only where the first found mass
-        roots = (edges[1:] + edges[:-1]) / 2
-        log_density = sums.log_likelihood(roots**2 / (1 - roots**2), restricted=True)
-        density = np.exp(log_density - log_density.max()) * np.diff(edges)
-        found = np.flatnonzero(density > 1e-8 * density.max())
-        edges = np.linspace(edges[max(found[0] - 1, 0)], edges[min(found[-1] + 2, len(roots))], 201)
-    mass, density = (1 / roots**2 - 1)[::-1], density[::-1] / density.sum()
-    posterior = MassPosterior(mass, np.cumsum(density) - density / 2, {})
-    typical = posterior.quantile(0.5)
-    sigma2_e = float(sums.profile(np.array(1 / typical)).squares) / sums.freedom(True) * scale**2
-    posterior.params.update(sigma2_v=sigma2_e / typical, sigma2_e=sigma2_e)
-    return posterior
-
-
-def learnt_prior(design: Design, y: Floats) -> Prior:
-    """Learn the mass from how much the areas differ in y, beyond what the constraints explain."""
+def fixed_prior(design: Design, epsilon: Epsilon) -> Prior:
+    """The thesis's prior, which puts epsilon on each distinct unit."""
     units = design.units
-    covariates = design.table.copy()
-    for row, condition in zip(covariates, design.conditions, strict=True):
-        if condition.cuts is not None and np.isfinite(condition.cuts).any():
-            row[:] = row < np.nanmedian(condition.cuts)
+    counts = kish_counts(units, represented(design))
+    rows_behind = np.bincount(units.unit, counts > 0)[units.unit]
+    pool = Donors.whole(units, share_of(1.0 * (counts > 0), rows_behind))
+    mass = _epsilon_by_area(epsilon, design.areas) * len(pool.units)
+    least_mass = np.minimum(_proper_mass(design), units.totals(counts) + mass)
+    return Prior(design, counts, mass, least_mass, design.unsampled, pool, pool)
+
+
+def _pool_shares(design: Design, plain_counts: Floats, discount: Floats, mass: float) -> Floats:
+    """Weight the areas by n / (n + mass), as generalised least squares would."""
+    units = design.units
+    weights = represented(design)
+    # An area's own effective size would depend on which of its units happened to be drawn.
+    rows = units.totals(weights > 0)
+    size = rows * plain_counts.sum() / rows.sum()
+    size *= share_of(units.totals(plain_counts * discount), units.totals(plain_counts))
+    by_area = share_of(size / (size + mass), units.totals(weights * discount))
+    if units.survey.weights is not None and np.isfinite(design.unsampled).all():
+        reach = share_of(units.totals(weights), design.unsampled)
+        by_area *= np.clip(reach, 1 / _MOST_REACH, _MOST_REACH)
+    return weights * discount * by_area[units.area]
+
+
+def model_errors(
+    design: Design, y: Floats, covariates: Floats, link: Link, donors: Donors
+) -> Floats:
+    """Return y less the linking model's fixed part, for each of the donors' rows."""
+    intercept, slopes, coefficients = np.split(link.coefficients, [1, 1 + len(design.table)])
+    features = design.usual_features.take(donors.units, axis=1)
+    by_unit = y[donors.units] - intercept - slopes @ features
+    return by_unit[donors.place] - covariates[design.units.area[donors.rows]] @ coefficients
+
+
+def _weighting_effect(pool: Donors, errors: Floats) -> float:
+    """k = (Σb²r² / Σb²) / Σbr², for shares b and errors r."""
+    squares = errors**2
+    if not squares.any():
+        return 1.0
+    return np.average(squares, weights=pool.share**2) / (pool.share @ squares)
+
+
+def _note_limits(design: Design, sums: Sums, links: list[Link], name: str) -> None:
+    units = design.units
+    if any(link.cautious for link in links):
+        units.note(
+            f"The sample cannot show how much the areas differ in {name}: that takes several "
+            "areas, and unexplained variation within them. The prior's mass is a cautious "
+            f"{CAUTIOUS_MASS:g}."
+        )
+    if units.cluster is not None and not sums.clustered:
+        units.note("Every cluster holds one sampled unit, so the clusters change nothing.")
+    elif sums.clustered and len(sums.home) == sums.home.max() + 1:
+        units.note(
+            "No area has two sampled clusters, so the sample cannot tell cluster effects from "
+            "area effects. The intervals allow for either."
+        )
+
+
+def learnt_prior(
+    design: Design, y: Floats, name: str, covariates: Floats, draws: int, seed: int, exact: bool
+) -> Prior:
+    """Learn the mass from how much the areas differ in ``y``, beyond what is known of them.
+
+    ``exact`` says that the prior is to be conditioned on the constraints, and not raked.
+    """
+    units = design.units
+    covariate_units = 2 * covariates.std(axis=0)
+    covariates = (covariates - covariates.mean(axis=0)) / covariate_units
+    plain_counts = kish_counts(units, represented(design))
+    columns = [np.ones(len(units.unit)), design.usual_features[:, units.unit]]
+    sums = Sums.of(
+        units, np.vstack([*columns, covariates[units.area].T, y[units.unit]]), plain_counts
+    )
+
     # Only what is pinned in an area can explain that area. One that knows less borrows less.
-    cut = np.array([condition.cuts is not None for condition in design.conditions], bool)
-    pinned = (design.high - design.low < 0.1) | (cut & np.isfinite(design.low))
-    patterns = [tuple(row) for row in pinned]
-    counts = Counter(
-        p for p, left in zip(patterns, design.unsampled, strict=True) if left > 0
-    ) or Counter(patterns)
-    fits = {
-        pattern: _mass_posterior(
-            units, covariates[np.array(pattern, bool)].T[units.unit], y[units.unit]
-        )
-        for pattern in counts
-    }
-    if None in fits.values() and np.ptp(y):
-        units.survey.sample.note(
-            "The sample cannot show how much the areas differ: that takes several areas, and "
-            f"unexplained variation within them. The prior's mass is a cautious {_CAUTIOUS_MASS:g}."
-        )
-    cautious = MassPosterior(np.array([_CAUTIOUS_MASS]), np.array([0.5]), {})
-    usual = fits[max(counts, key=lambda pattern: (counts[pattern], pattern))] or cautious
-    medians = {
-        pattern: (fit or cautious).quantile(0.5) / usual.quantile(0.5)
-        for pattern, fit in fits.items()
-    }
-    strength = np.array([medians.get(pattern, 1.0) for pattern in patterns])
-    return Prior(units, _local_counts(design), strength, usual)
+    patterns = [pinned.tobytes() for pinned in design.pinned]
+    drawn = [pattern for pattern, left in zip(patterns, design.unsampled, strict=True) if left]
+    tally = Counter(drawn or patterns)
+    fits = {key: fit_link(sums, np.frombuffer(key, bool), draws, seed) for key in tally}
+    usual = fits[max(tally, key=lambda pattern: (tally[pattern], pattern))]
+    links = [fits.get(pattern, usual) for pattern in patterns]
+    _note_limits(design, sums, list(fits.values()), name)
 
-
-def scaled_mass(total: Floats, unsampled: Floats) -> Floats:
-    """The mass at which a Dirichlet has the covariance of a Polya urn run for so many units."""
-    return total * np.maximum(1 - (total + 1) / (unsampled + total), 0)
-
-
-def least_mass(prior: Prior, equalities: Floats) -> Floats:
-    """Below this mass the posterior may be improper. The thesis's prior is never raised."""
-    return equalities + 2.0 if prior.mass is not None else np.minimum(equalities + 2.0, prior.total)
-
-
-def widening(prior: Prior, unsampled: Floats, equalities: Floats) -> Floats:
-    """The calibrated interval's factor, and what keeping ``least_mass`` took from the sd."""
-    total = prior.total
-    factor = np.maximum((total + 1) / np.maximum(total - 1 - equalities, 2), 1)
-    scaled = scaled_mass(total, unsampled)
-    return np.sqrt(factor * (np.maximum(scaled, least_mass(prior, equalities)) + 1) / (scaled + 1))
+    discount = np.ones(len(plain_counts))
+    if units.cluster is not None:
+        sizes = np.bincount(units.cluster, plain_counts)
+        ratios = np.array([link.cluster_ratio for link in links])
+        discount = cluster_discount(sizes[units.cluster], ratios[units.area])
+    pool = Donors.whole(units, _pool_shares(design, plain_counts, discount, usual.mass))
+    effect = 1.0
+    if units.survey.weights is not None:
+        effect = _weighting_effect(pool, model_errors(design, y, covariates, usual, pool))
+    cluster_size = sums.rows / len(sums.totals)
+    return Prior(
+        design=design,
+        counts=plain_counts * discount,
+        mass=np.array([link.mass for link in links]),
+        least_mass=_proper_mass(design) if exact else np.zeros(len(links)),
+        urn=np.maximum(design.unsampled, SMALL_URN),
+        pool=pool,
+        donors=summarised(design, pool, y),
+        learning=Learning(
+            y, covariates, covariate_units, links, usual, plain_counts, cluster_size, effect
+        ),
+    )

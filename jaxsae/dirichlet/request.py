@@ -1,109 +1,194 @@
-"""One call of ``gcdp``: its arguments checked, and everything done that comes before sampling."""
+"""The arguments of one call of ``gcdp``, checked."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
 
 import numpy as np
+from jax.sharding import Mesh
+from numpy.typing import DTypeLike
 
-from ..data.survey import finite_number, whole_number
+from ..data.survey import Areas, finite_number, whole_number
 from ..errors import InputError, require_choice
+from ..indicators import Indicator
 from ..results.posterior import INTERVALS
-from ..results.result import Results
-from ..sampling.devices import check_mesh
+from ..sampling.devices import check_memory, check_mesh, host_memory
+from ..sampling.geometry.rows import Floats
 from ..sampling.interface import SAMPLERS
-from ..sampling.tuning import Draws, Settings
-from .design import prepare_design
-from .execution import check_memory, memory_budget
-from .feasibility import Sites, settle
-from .finishing import posterior
-from .layout import Layout
-from .outcomes import Outcome, check_indicators, plan_outcomes
-from .prior import fixed_prior, learnt_prior
+from ..sampling.problem import Settings
+from .constraints import Constraint
+from .design import Design, prepare_design
+from .prior import Epsilon
+from .quantities import Wanted, check_indicators
 
 _SMALL_TABLE = 2_000_000  # areas times units, below which mean weights are kept unasked
+# How many arrays of that size a result holds or passes through.
+_ARRAYS_PER_OUTCOME = 7
+_ARRAYS_PER_INDICATOR = 4
+_ARRAYS_OF_WEIGHTS = 3
 _UNRECORDED = ("sample", "areas", "mesh", "progress", "memory_gb")
 
 
-class Job(NamedTuple):
-    layout: Layout
-    outcomes: dict[str, Outcome]
-
-
-def _settings(given: dict[str, Any]) -> Settings:
-    require_choice("sampler", given["sampler"], SAMPLERS)
-    given["dtype"] = getattr(given["dtype"], "__name__", str(given["dtype"]))
-    require_choice("dtype", given["dtype"], ("float64", "float32"))
-    for name, least in (("num_chains", 1), ("num_samples", 1), ("seed", 0), ("thin", 1)):
-        if name != "thin" or given[name] is not None:
-            given[name] = whole_number(name, given[name], least)
-    if given["mesh"] is not None:
-        check_mesh(given["mesh"], given["num_chains"])
-    may_mix, dtype = given["sampler"] == "auto", np.dtype(given["dtype"])
-    return Settings(
-        given["num_chains"], given["num_samples"], given["thin"], may_mix, dtype, given["mesh"]
-    )
-
-
+@dataclass(frozen=True, kw_only=True)
 class Request:
-    def __init__(self, given: dict[str, Any]) -> None:
-        """``given`` holds every argument of ``gcdp``."""
-        epsilon, self.single = given["epsilon"], not isinstance(given["y"], list | tuple)
-        auto = isinstance(epsilon, str) and epsilon == "auto"
-        names = [given["y"]] if self.single else list(dict.fromkeys(given["y"]))
-        if not names:
+    """``gcdp`` documents each field."""
+
+    sample: object
+    y: str | Sequence[str]
+    area: str
+    areas: object
+    size: str | None
+    weights: str | None
+    constraints: Sequence[Constraint]
+    epsilon: Epsilon
+    fpc: bool | None
+    indicators: Mapping[str, Indicator | Callable] | None
+    interval: str | None
+    on_infeasible: str
+    tolerance: float
+    missing: str
+    sampler: str
+    num_chains: int
+    num_samples: int
+    thin: int | None
+    seed: int
+    mean_weights: bool | None
+    dtype: DTypeLike
+    mesh: Mesh | None
+    memory_gb: float | None
+    progress: bool | None
+    clusters: str | None
+    covariates: Sequence[str] | str
+
+    def __post_init__(self) -> None:
+        if not self.outcomes:
             raise InputError("y must name at least one column.")
-        self.interval = given["interval"] or ("calibrated" if auto else "posterior")
-        require_choice("interval", self.interval, INTERVALS)
-        require_choice("on_infeasible", given["on_infeasible"], ("error", "nearest"))
-        settings, limit = _settings(given), given["memory_gb"]
-        self.budget = memory_budget(None if limit is None else finite_number("memory_gb", limit, 0))
-        wanted = check_indicators({} if given["indicators"] is None else given["indicators"])
-        if given["fpc"] is None:
-            given["fpc"] = auto and given["size"] is not None
-        columns = names + [name for kind in wanted.values() for name in kind._needs]
-        options = ("area", "areas", "size", "weights", "constraints", "fpc", "tolerance", "missing")
-        design = prepare_design(given["sample"], columns, *(given[name] for name in options))
-
-        table, keep_weights = len(design.low) * design.units.count, given["mean_weights"]
-        if keep_weights is None:
-            keep_weights = table <= _SMALL_TABLE or self.interval == "wdp_simulated"
-        draws = len(design.low) * settings.num_chains * settings.num_samples * len(names)
-        self.held = 8 * (draws * (7 + 4 * len(wanted)) + 3 * table * keep_weights)
-        check_memory(self.held, self.budget)
-        self.recorded = {
-            name: value if isinstance(value, str | int | float | None) else repr(value)
-            for name, value in given.items()
-            if name not in _UNRECORDED
-        }
-
-        # Each outcome learns a prior of its own. A fixed prior serves them all in one run.
-        self.jobs = []
-        for together in [[name] for name in names] if auto else [names]:
-            y = design.units.numbers[together[0]]
-            sites = Sites(design, learnt_prior(design, y) if auto else fixed_prior(design, epsilon))
-            values, statistic, outcomes = plan_outcomes(design.units, together, wanted)
-            geometry = settle(sites, given["tolerance"], given["on_infeasible"] == "nearest")
-            layout = Layout(
-                sites,
-                geometry,
-                values,
-                statistic,
-                given["sampler"],
-                bool(keep_weights),
-                settings,
-                given["seed"],
+        require_choice("interval", self.interval_kind, INTERVALS)
+        require_choice("on_infeasible", self.on_infeasible, ("error", "nearest"))
+        require_choice("sampler", self.sampler, ("rake", *SAMPLERS))
+        require_choice("dtype", self.precision, ("float64", "float32"))
+        whole_number("num_chains", self.num_chains, 1)
+        whole_number("num_samples", self.num_samples, 1)
+        whole_number("seed", self.seed, 0)
+        if self.thin is not None:
+            whole_number("thin", self.thin, 1)
+        if self.mesh is not None:
+            check_mesh(self.mesh, self.num_chains)
+        if not self.learns and (self.clusters is not None or self.covariate_names):
+            raise InputError(
+                "clusters and covariates inform the prior that is learnt from the data, and a "
+                "numeric epsilon fixes the prior instead. Leave out epsilon, or leave them out."
             )
-            self.jobs.append(Job(layout, outcomes))
+        if self.covariate_names and self.areas is None:
+            raise InputError("covariates are columns of areas. Pass that table as well.")
 
-    def finish(self, draws: Sequence[Draws]) -> Any:
-        results = Results(
-            (
-                name,
-                posterior(
-                    job.layout, drawn, name, outcome, self.interval, self.recorded | {"y": name}
-                ),
-            )
-            for job, drawn in zip(self.jobs, draws, strict=True)
-            for name, outcome in job.outcomes.items()
+    @property
+    def learns(self) -> bool:
+        return isinstance(self.epsilon, str) and self.epsilon == "auto"
+
+    @property
+    def rakes(self) -> bool:
+        return self.sampler == "rake" or (self.sampler == "auto" and self.learns)
+
+    @property
+    def is_single(self) -> bool:
+        return not isinstance(self.y, list | tuple)
+
+    @property
+    def outcomes(self) -> list[str]:
+        return _names(self.y)
+
+    @property
+    def covariate_names(self) -> list[str]:
+        return [] if self.covariates is None else _names(self.covariates)
+
+    @property
+    def interval_kind(self) -> str:
+        return self.interval or ("calibrated" if self.learns else "posterior")
+
+    @property
+    def precision(self) -> str:
+        return getattr(self.dtype, "__name__", str(self.dtype))
+
+    @property
+    def is_finite(self) -> bool:
+        return self.learns and self.size is not None if self.fpc is None else self.fpc
+
+    @cached_property
+    def wanted(self) -> list[Wanted]:
+        indicators = check_indicators({} if self.indicators is None else self.indicators)
+        kinds = [(None, Indicator()), *indicators.items()]
+        return [Wanted(outcome, *kind) for outcome in self.outcomes for kind in kinds]
+
+    def design(self, columns: Sequence[str]) -> Design:
+        return prepare_design(
+            self.sample,
+            columns,
+            self.area,
+            self.areas,
+            size=self.size,
+            weights=self.weights,
+            clusters=self.clusters,
+            constraints=self.constraints,
+            fpc=self.is_finite,
+            tolerance=self.tolerance,
+            missing=self.missing,
         )
-        return next(iter(results.values())) if self.single else results
+
+    def covariate_table(self, areas: Areas) -> Floats:
+        """Return the (area, covariate) values as given."""
+        table = np.empty((len(areas), len(self.covariate_names)))
+        for column, name in zip(table.T, self.covariate_names, strict=True):
+            areas.table.column(name)  # a number is no covariate
+            column[:] = areas.complete(name)
+            if not np.ptp(column):
+                raise InputError(f"The covariate {name!r} is the same in every area. Leave it out.")
+        return table
+
+    def keeps_weights(self, design: Design) -> bool:
+        if self.mean_weights is not None:
+            return bool(self.mean_weights)
+        is_small = len(design.areas) * design.units.count <= _SMALL_TABLE
+        return is_small or self.interval_kind == "wdp_simulated"
+
+    def settings(self, design: Design) -> Settings:
+        """How to sample. Refuses a call whose results alone would not fit in the budget."""
+        budget = host_memory() / 2
+        if self.memory_gb is not None:
+            budget = 1e9 * finite_number("memory_gb", self.memory_gb, 0)
+        indicators = len(self.wanted) - len(self.outcomes)
+        arrays = _ARRAYS_PER_OUTCOME * len(self.outcomes) + _ARRAYS_PER_INDICATOR * indicators
+        numbers = int(self.num_chains) * int(self.num_samples) * arrays
+        if self.keeps_weights(design):
+            numbers += _ARRAYS_OF_WEIGHTS * design.units.count
+        held = 8 * len(design.areas) * numbers
+        check_memory(held, budget)
+        return Settings(
+            sampler="rake" if self.rakes else self.sampler,
+            num_chains=int(self.num_chains),
+            num_samples=int(self.num_samples),
+            thin=None if self.thin is None else int(self.thin),
+            dtype=np.dtype(self.precision),
+            mesh=self.mesh,
+            memory=budget - held,
+            with_tilts=self.learns,
+        )
+
+    @cached_property
+    def recorded(self) -> dict[str, object]:
+        """The arguments that a result keeps, as plain values."""
+        given = {field.name: getattr(self, field.name) for field in fields(self)}
+        given |= {"dtype": self.precision, "fpc": self.is_finite}
+        kept = {}
+        for name, value in given.items():
+            if name in _UNRECORDED:
+                continue
+            plain = value.item() if isinstance(value, np.generic) else value
+            kept[name] = plain if isinstance(plain, str | int | float | None) else repr(plain)
+        return kept
+
+
+def _names(given: str | Sequence[str]) -> list[str]:
+    if isinstance(given, list | tuple):
+        return list(dict.fromkeys(given))
+    return [given]  # type: ignore[list-item]  # the table says so if it is no column's name

@@ -1,24 +1,24 @@
 """The thesis's posterior without constraints, where no chain is needed."""
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from ..data.survey import whole_number
-from ..results.result import Result, all_ok
+from ..results.result import Result, all_ok, flag
+from ..sampling.geometry.rows import Floats
 from .design import prepare_design
-from .prior import fixed_prior
+from .prior import Epsilon, fixed_prior
 
 
 def closed_form(
-    sample: Any,
+    sample: object,
     y: str,
     area: str,
-    areas: Any = None,
+    areas: object = None,
     *,
-    epsilon: Any = 1.0,
+    epsilon: Epsilon = 1.0,
     size: str | None = None,
     weights: str | None = None,
     missing: str = "error",
@@ -28,37 +28,44 @@ def closed_form(
     With ``size`` they are those of the finite population that ``polya`` completes.
     """
     design = prepare_design(
-        sample, [y], area, areas, size, weights, (), size is not None, 0, missing
+        sample, [y], area, areas, size=size, weights=weights, fpc=size is not None, missing=missing
     )
-    units, prior = design.units, fixed_prior(design, epsilon)
-    centre = units.numbers[y].mean()
-    values, left = units.numbers[y] - centre, 1 - design.sampled_share
-    first, second = (
-        (units.totals(prior.local * power[units.unit]) + prior.strength * power.sum()) / prior.total
-        for power in (values, values**2)
-    )
+    units = design.units
+    prior = fixed_prior(design, epsilon)
+
+    def expected(by_unit: Floats) -> Floats:
+        borrowed = prior.mass * (prior.pool.base @ by_unit[prior.pool.units])
+        return (units.totals(prior.counts * by_unit[units.unit]) + borrowed) / prior.total
+
+    centre = units.numbers[y].mean()  # squares about it survive a large offset
+    values = units.numbers[y] - centre
+    first = expected(values)
     urn = 1 + prior.total / np.maximum(design.unsampled, 1)
-    variance = np.maximum(second - first**2, 0) / (prior.total + 1) * urn
+    variance = np.maximum(expected(values**2) - first**2, 0) / (prior.total + 1) * urn
     observed = units.totals(values[units.unit]) / (units.n + design.unsampled)
+    left = design.drawn_share
+    status = all_ok(len(left))
+    why = f"{y!r} has one value in the whole sample, so the interval for {{}} shows no uncertainty."
+    flag(status, design.areas, (left > 0) & (variance == 0), "constant sample", why, quiet=True)
     return Result(
         method="Dirichlet posterior, closed form",
         _areas=units.survey.areas,
         n=units.n,
         estimate=centre + observed + left * first,
         sd=left * np.sqrt(variance),
-        status=all_ok(len(left)),
+        status=status,
         notes=units.survey.notes,
     )
 
 
 def polya(
-    sample: Any,
+    sample: object,
     y: str | list[str],
     area: str,
-    areas: Any,
+    areas: object,
     *,
     size: str,
-    epsilon: Any = 1.0,
+    epsilon: Epsilon = 1.0,
     num_samples: int = 1,
     seed: int = 0,
     missing: str = "error",
@@ -69,27 +76,23 @@ def polya(
     of pooled units in place of the rest. ``y`` names the columns to carry.
     """
     names = [y] if isinstance(y, str) else list(y)
-    design = prepare_design(sample, names, area, areas, size, None, (), True, 0, missing)
-    units, prior, listed = design.units, fixed_prior(design, epsilon), design.units.survey.areas
-    listed.refuse(design.unsampled % 1 != 0, f"{size!r} is not a whole number", "Round it.")
-    count, generator = (
-        whole_number("num_samples", num_samples, 1),
-        np.random.default_rng(whole_number("seed", seed, 0)),
-    )
-    table, owners = units.frame(), listed.labels.repeat(units.n + design.unsampled.astype(int))
+    design = prepare_design(sample, names, area, areas, size=size, fpc=True, missing=missing)
+    units = design.units
+    prior = fixed_prior(design, epsilon)
+    design.areas.refuse(design.unsampled % 1 != 0, f"{size!r} is not a whole number", "Round it.")
+    count = whole_number("num_samples", num_samples, 1)
+    generator = np.random.default_rng(whole_number("seed", seed, 0))
+    table = units.frame()
+    owners = design.areas.labels.repeat(units.n + design.unsampled.astype(int))
 
     def complete() -> pd.DataFrame:
         chosen = []
         for index, unsampled in enumerate(design.unsampled.astype(int)):
             own = units.unit[units.rows(index)]
             # The urn's counts are multinomial, given Dirichlet weights.
-            weights = generator.dirichlet(
-                np.bincount(own, minlength=units.count) + prior.strength[index]
-            )
-            chosen += [
-                own,
-                np.repeat(np.arange(units.count), generator.multinomial(unsampled, weights)),
-            ]
+            urn = np.bincount(own, minlength=units.count) + prior.mass[index] * prior.pool.base
+            copies = generator.multinomial(unsampled, generator.dirichlet(urn))
+            chosen += [own, np.repeat(np.arange(units.count), copies)]
         rows = table.iloc[np.concatenate(chosen)].reset_index(drop=True)
         return rows.assign(**{area: owners})[[area, *names]]
 

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from ..sampling.devices import in_threads, worker_count
+from ..sampling.devices import core_count, in_threads
 from .runner import Call, Run, run_alike, stand_in
 
 _FITS_AT_ONCE = 16
@@ -69,7 +69,7 @@ def sampled_together(works: Sequence[Callable[[], Any]]) -> list[Any]:
         if len(calls) > 1
         for start in range(0, len(calls), _FITS_AT_ONCE)
     ]
-    done = in_threads(_run_batch, batches, worker_count(None))
+    done = in_threads(_run_batch, batches, core_count())
     runs = {identity: run for part in done for identity, run in part.items()}
 
     def answer(call: Call) -> Run:

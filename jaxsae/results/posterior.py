@@ -15,8 +15,8 @@ from ..data.survey import Areas, finite_number, read_areas
 from ..data.table import Floats, Table
 from ..diagnostics import diagnose
 from ..errors import InputError, optional_module, require_choice, suggestion
-from . import intervals
-from .result import Interval, Result, all_ok, flag
+from . import intervals, storage
+from .result import Interval, Limits, Result, all_ok, flag
 
 INTERVALS = ("calibrated", "posterior", "hpd", "wdp", "wdp_simulated")
 
@@ -31,7 +31,11 @@ class Reweighting(NamedTuple):
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Posterior(Result):
-    """A sampled result. ``draws`` is shaped (chain, draw, area), and is never widened."""
+    """A sampled result, with draws shaped (chain, draw, area).
+
+    ``draws`` are as the sampler made them. Under ``gcdp``'s default prior, intervals made from
+    them are too short: compute from ``calibrated_draws``.
+    """
 
     draws: Floats
     ess: Floats
@@ -42,8 +46,10 @@ class Posterior(Result):
     settings: dict[str, Any] = field(default_factory=dict)
     units: pd.DataFrame | None = None
     parameter_draws: dict[str, Floats] = field(default_factory=dict)
+    _widened_draws: Floats | None = None  # if absent, ``draws`` times ``_widening`` within range
     _widening: Floats | float = 1.0
-    _range: tuple[Any, Any] = (-np.inf, np.inf)
+    _range: Limits = (-np.inf, np.inf)
+    _certain: Limits = (-np.inf, np.inf)  # limits that not even a benchmark may cross
     _reweighting: Reweighting | None = None
 
     def __getitem__(self, name: str) -> "Posterior":
@@ -64,6 +70,14 @@ class Posterior(Result):
         return self.draws.reshape(-1, self.draws.shape[2])
 
     @property
+    def calibrated_draws(self) -> Floats:
+        """Draws shaped as ``draws``, whose quantiles are the calibrated interval.
+
+        They are ``draws`` themselves if another interval was chosen when fitting.
+        """
+        return self._calibrated.reshape(self.draws.shape)
+
+    @property
     def _factor(self) -> Floats:
         return np.ones(len(self.areas)) * (self._widening if self.interval == "calibrated" else 1)
 
@@ -72,7 +86,11 @@ class Posterior(Result):
 
     @cached_property
     def _calibrated(self) -> Floats:
-        return self._widened(self._flat, self._factor)
+        if self.interval != "calibrated":
+            return self._flat
+        if self._widened_draws is None:
+            return self._widened(self._flat, self._widening)
+        return self._widened_draws.reshape(self._flat.shape)
 
     def summary(self, level: float = 0.95, interval: str | None = None) -> pd.DataFrame:
         """Return a row for each area. ``interval`` overrides the kind chosen when fitting."""
@@ -96,33 +114,44 @@ class Posterior(Result):
                 return sd, self.estimate - half, self.estimate + half
             seed = self.settings.get("seed", 0)
             draws = intervals.weighted_dirichlet_draws(self.mean_weights, values, len(draws), seed)
-        sd = _sd(draws) if kind == "wdp_simulated" else self.sd / self._factor
-        ends = (intervals.highest_density if kind == "hpd" else intervals.equal_tailed)(
-            draws, level
-        )
-        if kind == "calibrated":
-            sd, ends = sd * self._widening, self._widened(ends, self._widening)
+        if kind == "calibrated" and self._widened_draws is not None:
+            draws = self._widened_draws.reshape(draws.shape)
+        sd = sd_of(draws)
+        find_ends = intervals.highest_density if kind == "hpd" else intervals.equal_tailed
+        ends = find_ends(draws, level)
+        if kind == "calibrated" and self._widened_draws is None:
+            sd = sd * self._widening
+            ends = self._widened(ends, self._widening)
         return sd, ends[0], ends[1]
 
-    def _combine(self, labels: list, matrix: Any, name: str, limits: tuple) -> "Posterior":
+    def _combine(self, labels: list, matrix: Any, name: str, limits: Limits) -> "Posterior":
         """Return linear combinations (rows of a sparse matrix) of the areas, draw by draw."""
-        draws = (matrix @ self._flat.T).T.reshape(*self.draws.shape[:2], len(labels))
-        # One factor for the whole combination keeps a benchmarked total exact.
-        variance, squares = _sd(self._flat) ** 2, matrix.power(2)
-        plain, wide = squares @ variance, squares @ (variance * self._factor**2)
+
+        def combined(draws: Floats) -> Floats:
+            return (matrix @ draws.reshape(self._flat.shape).T).T.reshape(*draws.shape[:2], -1)
+
+        # Without calibrated draws, one factor for the whole keeps a benchmarked total exact.
+        variance = sd_of(self._flat) ** 2
+        plain = matrix.power(2) @ variance
+        wide = matrix.power(2) @ (variance * self._factor**2)
         widening = np.sqrt(np.divide(wide, plain, out=np.ones(len(labels)), where=plain > 0))
-        status, members = all_ok(len(labels)), abs(matrix.sign())
+        members = abs(matrix.sign())
+        status = all_ok(len(labels))
         status[members @ (self.status != "ok") > 0] = "includes a doubtful area"
         areas = read_areas(Table({"area": labels}, name), "area")
         resolution = 1e-6 * np.sqrt(np.nanmax(plain, initial=0))
-        fields = judge(draws, areas, status, resolution, widening)
-        kind = self.interval if self.interval in INTERVALS[:3] else "posterior"
-        n = (members @ self.n).astype(self.n.dtype)
+        fields = judge(combined(self.draws), areas, status, resolution)
+        fields["sd"] = fields["sd"] * widening
+        widened = None if self._widened_draws is None else combined(self._widened_draws)
+        if widened is not None and self.interval == "calibrated":
+            fields["sd"] = sd_of(widened.reshape(-1, len(labels)))
         return Posterior(
             method=f"{self.method}, {name}",
             notes=areas.table.notes,
-            n=n,
-            interval=kind,
+            n=(members @ self.n).astype(self.n.dtype),
+            interval=self.interval if self.interval in INTERVALS[:3] else "posterior",
+            _widened_draws=widened,
+            _widening=widening,
             _range=limits,
             **fields,
         )
@@ -151,7 +180,7 @@ class Posterior(Result):
                 groups.isna().to_numpy(), "by is missing", "Give every area a group."
             )
             codes, labels = distinct(groups, "by")
-        limits: tuple = (-np.inf, np.inf)
+        limits: Limits = (-np.inf, np.inf)
         weights = (
             np.ones(len(codes)) if self.settings.get("additive") == "sum" else self._sizes(size)
         )
@@ -193,17 +222,36 @@ class Posterior(Result):
         estimate = triple_goal(self._calibrated)
         return pd.DataFrame({"area": self.areas, "estimate": estimate, "status": self.status})
 
+    def _benchmark_terms(self) -> tuple[bool, Limits]:
+        if self.settings.get("additive") is False:
+            raise InputError(
+                "This indicator is not a mean or a total, so the areas' values do not add up to a "
+                "figure that they could be benchmarked to."
+            )
+        return self.settings.get("additive") == "sum", self._certain
+
     def _moved_to(self, estimate: Floats) -> Self:
-        shift, plain = estimate - self.estimate, _sd(self._flat)
-        sd = np.hypot(plain * self._factor, shift)
-        widening = np.divide(sd, plain, out=np.ones(len(sd)), where=plain > 0)
-        moved = replace(self, estimate=estimate, sd=sd, draws=self.draws + shift, indicators={})
-        limits = tuple(
-            f(end, end + shift)
-            for f, end in zip((np.minimum, np.maximum), self._range, strict=True)
-        )
+        shift = estimate - self.estimate
+        low, high = self._range
+        low = np.maximum(np.minimum(low, low + shift), self._certain[0])
+        high = np.minimum(np.maximum(high, high + shift), self._certain[1])
+        draws = np.clip(self.draws + shift, *self._certain)
+        moved = replace(self, estimate=estimate, draws=draws, indicators={}, _range=(low, high))
+        if self.interval.startswith("wdp") and self._reweighting is not None:
+            values, variance, _ = self._reweighting
+            reweighting = Reweighting(values, variance + shift**2 * (len(values) + 1), None)
+            sd = np.hypot(self.sd, shift)
+            return replace(
+                moved, sd=sd, interval="wdp", _reweighting=reweighting, _widened_draws=None
+            )
+
+        before = sd_of(self._calibrated)
+        sd = np.hypot(before, shift)
+        factor = np.divide(sd, before, out=np.ones(len(sd)), where=before > 0)
+        errors = self.calibrated_draws - self.estimate
+        widened = np.clip(estimate + factor * errors, low, high)
         return replace(
-            moved, interval="calibrated", _widening=widening, _range=limits, _reweighting=None
+            moved, sd=sd, interval="calibrated", _widened_draws=widened, _reweighting=None
         )
 
     def _variables(self) -> dict[str, Floats]:
@@ -227,12 +275,18 @@ class Posterior(Result):
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the draws, settings and notes to a file that ``jaxsae.load`` opens."""
-        from .storage import save
-
-        save(self, path)
+        storage.write(self, path, _KINDS)
 
 
-def _sd(draws: Floats) -> Floats:
+_KINDS = storage.Kinds(Posterior, Reweighting)
+
+
+def load(path: str | os.PathLike[str]) -> Posterior:
+    """Open what ``Posterior.save`` wrote. Nothing in the file is executed."""
+    return storage.read(path, _KINDS)
+
+
+def sd_of(draws: Floats) -> Floats:
     return np.where(np.ptp(draws, axis=0) == 0, 0, draws.std(axis=0, ddof=len(draws) > 1))
 
 
@@ -241,7 +295,6 @@ def judge(
     areas: Areas,
     status: NDArray[np.object_],
     resolution: float = 0.0,
-    widening: Floats | float = 1.0,
     most_ess: Floats | None = None,
 ) -> dict[str, Any]:
     """Diagnose draws, flag the areas that mixed badly, and return the fields of a ``Posterior``.
@@ -257,5 +310,5 @@ def judge(
     why = "The chains mixed poorly in {}, so do not rely on the results there. Raise num_samples."
     enough = np.clip(len(flat) / 10, 50, 200)
     flag(status, areas, ~((hidden >= enough) & (rhat < 1.05)), "poor mixing", why)
-    fields = {"draws": draws, "estimate": estimate, "sd": _sd(flat) * widening, "status": status}
-    return fields | found._asdict() | {"_areas": areas, "_widening": widening}
+    fields = {"draws": draws, "estimate": estimate, "sd": sd_of(flat), "status": status}
+    return fields | found._asdict() | {"_areas": areas}

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,11 @@ from scipy.special import ndtri
 from ..data.survey import Areas, finite_number
 from ..data.table import Floats
 from ..errors import InputError, require_choice, warn
+from .benchmarking import benchmarked
 from .display import readable
 
 Interval = tuple[Floats, Floats, Floats]  # sd, lower, upper
+Limits = tuple[Floats | float, Floats | float]  # for each area, or one pair for all
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -93,32 +95,38 @@ class Result:
         """Scale (``"ratio"``) or shift (``"difference"``) the estimates to a reliable figure.
 
         Give the population's ``total`` or its ``mean``. The square of each area's adjustment is
-        added to its MSE.
+        added to its MSE. An area that was wholly sampled stays as it is, and none crosses a limit
+        that is known.
         """
         require_choice("method", method, ("ratio", "difference"))
         if (total is None) == (mean is None):
             raise InputError("Give either total= or mean= to benchmark to.")
+        are_totals, (low, high) = self._benchmark_terms()
         sizes = self._sizes(size)
         self._areas.refuse(
             np.isnan(self.estimate), "There is no estimate", "Benchmarking needs all."
         )
-        target = (
-            finite_number("total", total) / sizes.sum()
-            if mean is None
-            else finite_number("mean", mean)
+        if mean is None:
+            target = finite_number("total", total) / sizes.sum()
+        else:
+            target = finite_number("mean", mean)
+        if self._areas.sizes is not None:
+            is_census = self.n >= self._areas.sizes
+            low = np.where(is_census, self.estimate, low)
+            high = np.where(is_census, self.estimate, high)
+        unit = sizes if are_totals else 1
+        means = self.estimate / unit
+        shares = sizes / sizes.sum()
+        moved = benchmarked(means, shares, target, low / unit, high / unit, method) * unit
+        moved = np.where(low == high, self.estimate, moved)
+        note = (
+            f"Benchmarked by {method} from an overall mean of {shares @ means:.6g} to {target:.6g}."
         )
-        current = sizes @ self.estimate / sizes.sum()
-        if method == "ratio" and not target * current > 0:
-            raise InputError(
-                "The estimates and the target differ in sign. Use method='difference'."
-            )
-        moved = (
-            self.estimate * target / current
-            if method == "ratio"
-            else self.estimate + target - current
-        )
-        note = f"Benchmarked by {method} from an overall mean of {current:.6g} to {target:.6g}."
         return replace(self._moved_to(moved), notes=[*self.notes, note])
+
+    def _benchmark_terms(self) -> tuple[bool, Limits]:
+        """Whether the estimates are totals and not means, and the limits that are certain."""
+        return False, (-np.inf, np.inf)
 
     def _moved_to(self, estimate: Floats) -> Self:
         sd = np.hypot(self.sd, estimate - self.estimate)
@@ -135,7 +143,10 @@ class Result:
         )
 
 
-class Results(dict[str, Result]):
+Kind = TypeVar("Kind", bound=Result)
+
+
+class Results(dict[str, Kind]):
     """Several results by name, such as one for each outcome."""
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:

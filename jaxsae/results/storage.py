@@ -4,7 +4,7 @@ import json
 import os
 import zipfile
 from dataclasses import fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,23 +13,33 @@ from ..data.output import plain, replacing
 from ..data.survey import Areas
 from ..data.table import Table
 from ..errors import InputError
-from .posterior import Posterior, Reweighting
+from ..version import __version__
 
-FORMAT, VERSION = "jaxsae draws", 1
+FORMAT = "jaxsae draws"
+VERSION = 2  # version 1 has no calibrated draws, which then follow from a factor for each area
 
 
-def _pack(value: Any, arrays: dict[str, np.ndarray]) -> Any:
+class Kinds(NamedTuple):
+    """The classes that a file holds: a dataclass of results, and a tuple within it."""
+
+    posterior: type
+    reweighting: type
+
+
+def _field_names(kind: type) -> dict[str, str]:
+    return {field.name.lstrip("_"): field.name for field in fields(kind)}
+
+
+def _pack(value: Any, arrays: dict[str, np.ndarray], kinds: Kinds) -> Any:
     """Describe a value in JSON, moving its numeric arrays into ``arrays``."""
 
     def each(items: Any) -> list:
-        return [_pack(item, arrays) for item in items]
+        return [_pack(item, arrays, kinds) for item in items]
 
-    if isinstance(value, Posterior):
-        return {
-            "posterior": {
-                f.name.lstrip("_"): _pack(getattr(value, f.name), arrays) for f in fields(Posterior)
-            }
-        }
+    if isinstance(value, kinds.posterior):
+        names = _field_names(kinds.posterior)
+        packed = each(getattr(value, name) for name in names.values())
+        return {"posterior": dict(zip(names, packed, strict=True))}
     if isinstance(value, Areas):
         return {"areas": each([value.table.frame, list(value.labels), value.sizes])}
     if isinstance(value, pd.DataFrame):
@@ -44,53 +54,51 @@ def _pack(value: Any, arrays: dict[str, np.ndarray]) -> Any:
     if isinstance(value, dict):
         return {"mapping": each(value.items())}
     if isinstance(value, list | tuple):
-        return {"reweighting" if isinstance(value, Reweighting) else "list": each(value)}
+        return {"reweighting" if isinstance(value, kinds.reweighting) else "list": each(value)}
     return float(value) if isinstance(value, float) else plain(value)
 
 
-def _unpack(value: Any, arrays: Any) -> Any:
+def _unpack(value: Any, arrays: Any, kinds: Kinds) -> Any:
     if not isinstance(value, dict):
         return value
     ((kind, content),) = value.items()
     if kind == "array":
         return arrays[content]
     if kind == "posterior":
-        names = {field.name.lstrip("_"): field.name for field in fields(Posterior)}
-        return Posterior(**{names[name]: _unpack(item, arrays) for name, item in content.items()})
-    items = [_unpack(item, arrays) for item in content]
+        names = _field_names(kinds.posterior)
+        found = {names[name]: _unpack(item, arrays, kinds) for name, item in content.items()}
+        return kinds.posterior(**found)
+    items = [_unpack(item, arrays, kinds) for item in content]
     builders = {
         "areas": lambda: Areas(Table(items[0], "areas"), pd.Index(items[1]), items[2]),
         "frame": lambda: pd.DataFrame(dict(items)),
         "series": lambda: pd.Series(items[0], items[1]),
         "objects": lambda: np.array(items, object),
         "mapping": lambda: dict(items),
-        "reweighting": lambda: Reweighting(*items),
+        "reweighting": lambda: kinds.reweighting(*items),
         "list": lambda: items,
     }
     return builders[kind]()
 
 
-def save(result: Posterior, path: str | os.PathLike[str]) -> None:
-    from .. import __version__
-
+def write(result: object, path: str | os.PathLike[str], kinds: Kinds) -> None:
     arrays: dict[str, Any] = {}
     record = {
         "format": FORMAT,
         "version": VERSION,
         "jaxsae": __version__,
-        "result": _pack(result, arrays),
+        "result": _pack(result, arrays, kinds),
     }
     with replacing(path) as temporary, temporary.open("wb") as file:
         np.savez(file, description=np.frombuffer(json.dumps(record).encode(), np.uint8), **arrays)
 
 
-def load(path: str | os.PathLike[str]) -> Posterior:
-    """Open what ``Posterior.save`` wrote. Nothing in the file is executed."""
+def read(path: str | os.PathLike[str], kinds: Kinds) -> Any:
     try:
         with np.load(path, allow_pickle=False) as arrays:
             record = json.loads(arrays["description"].tobytes())
             if record["format"] == FORMAT and record["version"] <= VERSION:
-                return _unpack(record["result"], arrays)
+                return _unpack(record["result"], arrays, kinds)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
     except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):

@@ -1,250 +1,249 @@
-"""The chain driver: rounds of kept draws, scanned over segments and mapped over chains."""
+"""The compiled part of the exact samplers: rounds of kept draws, for all of one group's chains."""
 
-from functools import partial
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from . import random, tilt
-from .coupling import LAW_AXES, Coupled, couple
-from .hit_and_run import block_sweep, dense_step
-from .law import Law, fitted_slope, law_of, narrow_base, spread_over_units
-from .model import Area, Effort, Plan, Pool, Segment, State
-from .newton import choose
+from .coupling import Coupled, couple
+from .hit_and_run import block_sweep, dense_step, polytopes_of
+from .law import Cells, Law
+from .limits import Tensor
+from .tilt import State
+
+WALKS = {"hit_and_run": block_sweep, "hit_and_run_dense": dense_step}
 
 
-class Chain(NamedTuple):
-    """One chain in every area of a block."""
+@dataclass(frozen=True)
+class Plan:
+    """What is fixed at compile time, beside the shapes."""
 
+    statistic: Callable[[Array, Array], Array]
+    batch: int  # tilts that are proposed at once, and draws that a round keeps
+    rounds: int
+    walk: str | None  # a key of WALKS
+    tilts: bool  # if not, they only find the chains a start
+    mean_weights: bool
+
+
+class Effort(NamedTuple):
+    """How hard the chains work. These are data, so changing them compiles nothing."""
+
+    thin: Tensor  # steps between kept draws
+    lead: Tensor  # tilts before the first draw
+    inner: Tensor  # own steps for each joint one, when areas are tied
+
+
+class Chains(NamedTuple):
+    key: Array
     own: State
     joint: Coupled | None
 
 
 class Output(NamedTuple):
-    """Leading axes are chain and area; then draw, where there is one."""
-
-    statistics: Array
-    moved: Array  # whether a draw differs from the one before
-    gave_up: Array  # the share of tilts that Newton's method abandoned
-    weight_sums: Array | None
-    shift: Array | None  # the mean shared tilt: no area axis
+    statistics: Array  # (area, chain, draw, ...)
+    moved: Array  # (area, chain, draw): whether a draw differs from the one before
+    gave_up: Array  # (area, chain): the share of tilts that Newton's method abandoned
+    weight_sums: Array | None  # (area, unit)
+    shift: Array | None  # (constraint,): the mean shared tilt
 
 
-@partial(jax.jit, static_argnums=(2, 3))
-def start(area: Area, pool: Pool, plan: Plan, num_chains: int) -> Chain:
-    """Return chains that hold nothing yet, and so accept their first usable proposal."""
-    *batch, areas, sites = area.sites.local.shape
-    sparse, dtype = area.sites.index is not None, area.sites.local.dtype
-    shape = *batch, num_chains, areas, sites + plan.picks * sparse
-    weights = jnp.full(shape, jnp.nan if area.fixed is None else area.fixed[..., None, :, :], dtype)
-    units = jnp.zeros(shape, jnp.int32) if sparse else None
-    own = State(weights, units, jnp.full(shape[:-1], -jnp.inf, dtype))
-    if pool.bounds is None:
-        return Chain(own, None)
-    shift = jnp.zeros((*shape[:-2], pool.bounds.idle.shape[-1]), dtype)
-    return Chain(own, Coupled(weights, jnp.full(shape[:-2], -jnp.inf, dtype), shift))
+class _Round(NamedTuple):
+    weights: Array  # (area, draw, chain, site)
+    moved: Array
+    gave_up: Array
+    shift: Array | None = None
 
 
-def _walk(key: Array, law: Law, state: State, plan: Plan, steps: Array | int) -> State:
-    move = dense_step if plan.sampler == "hit_and_run_dense" else block_sweep
+def start(key: Tensor, law: Law, count: int) -> Chains:
+    """Return chains that accept their first usable proposal, or else never leave their point.
+
+    It works in NumPy for a law on the host, so that it compiles nothing.
+    """
+    xp = np if isinstance(law.point, np.ndarray) else jnp
+    weights = xp.repeat(law.point[:, None], count, axis=1)
+    own = State(weights, xp.where(xp.isnan(weights[..., 0]), -np.inf, np.inf).astype(weights.dtype))
+    if law.pull is None:
+        return Chains(key, own, None)
+    shift = xp.zeros((len(law.pull), 1, count), weights.dtype)
+    return Chains(key, own, Coupled(weights.copy(), own.log_importance[:1].copy(), shift))
+
+
+def _walk(key: Array, law: Law, state: State, plan: Plan, steps: Tensor | int) -> State:
+    assert plan.walk is not None
+    move = jax.vmap(jax.vmap(WALKS[plan.walk], (0, None, 0)))
+    polytopes = polytopes_of(law)
+    areas, chains, _ = state.weights.shape
 
     def step(index: Array, weights: Array) -> Array:
-        return move(random.fold_in(key, index), law, weights, plan)
+        keys = random.split(random.fold_in(key, index), areas * chains)
+        return move(keys.reshape(areas, chains, 2), polytopes, weights)
 
     # A tilt can leave a weight at exactly zero, where the density has no ratio.
-    weights = jnp.maximum(state.weights, jnp.finfo(state.weights.dtype).tiny * (law.alpha > 0))
-    return state._replace(weights=lax.fori_loop(0, steps, step, weights))
+    least = jnp.where(law.alpha > 0, jnp.finfo(state.weights.dtype).tiny, 0)[:, None]
+    return state._replace(weights=lax.fori_loop(0, steps, step, jnp.maximum(state.weights, least)))
 
 
-def _sweep_between_tilts(key: Array, law: Law, state: State, plan: Plan) -> State:
+def _walk_between_tilts(key: Array, law: Law, state: State, plan: Plan) -> State:
     walk_key, score_key = random.split(key, 2)
-    return tilt.rescore(score_key, law, _walk(walk_key, law, state, plan, 1), plan)
-
-
-def _repeat(tree: Any, count: int) -> Any:
-    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), tree)
+    return tilt.rescore(score_key, law, _walk(walk_key, law, state, plan, 1))
 
 
 def _own_round(
     key: Array, law: Law, state: State, effort: Effort, plan: Plan
-) -> tuple[State, State, Array, Array]:
-    """Return the last state of one area, its kept states, which moved, and the share abandoned."""
-    score_key, tilt_key, walk_key = random.split(key, 3)
-    if plan.varying:
-        state = tilt.rescore(score_key, law, state, plan)
-    steps = effort.lead + (0 if plan.walks else plan.keep * effort.thin)
-    batches = -(-steps // plan.batch)
-    kept_steps = batches * plan.batch - 1 - effort.thin * jnp.arange(plan.keep)[::-1]
+) -> tuple[State, _Round]:
+    """Keep ``plan.batch`` draws of areas that stand alone."""
+    tilt_key, walk_key = random.split(key, 2)
+    size = plan.batch
+    batches = -(-effort.lead // size) + (effort.thin if plan.tilts else 0)
+    kept_steps = batches * size - 1 - effort.thin * jnp.arange(size, dtype=jnp.int32)[::-1]
 
-    def run_batch(index: Array, carry: tuple) -> tuple:
-        state, kept, birth, births, gave_up = carry
-        batch_key, sweep_key = random.split(random.fold_in(tilt_key, index), 2)
-        proposals, held, abandoned = tilt.run(batch_key, law, state, plan, plan.batch)
-        born = jnp.where(held >= 0, index * plan.batch + held, birth).astype(jnp.int32)
-        position = kept_steps - index * plan.batch
-        inside, position = position >= 0, jnp.clip(position, 0, plan.batch - 1)
-        kept = choose(inside, tilt.take(state, proposals, held[position]), kept)
-        births = jnp.where(inside, born[position], births)
-        state = tilt.take(state, proposals, held[-1])
-        if plan.sampler == "mixed":
-            state = _sweep_between_tilts(sweep_key, law, state, plan)
-        return state, kept, born[-1], births, gave_up + abandoned
+    def run_batch(index: Array, carry: tuple[State, Array, Array, Array, Array]) -> tuple:
+        """A state's birth is the step that proposed it, or -1 if that was in an earlier round."""
+        state, birth, kept, kept_births, gave_up = carry
+        batch_key, between_key = random.split(random.fold_in(tilt_key, index), 2)
+        batch = tilt.run(batch_key, law, state, size)
+        births = jnp.where(batch.held >= 0, index * size + batch.held, birth).astype(jnp.int32)
+        place = jnp.clip(kept_steps - index * size, 0, size - 1)
+        due = (kept_steps >= index * size)[:, None]
+        kept = jnp.where(due[..., None], batch.weights_at(batch.held[:, place], state), kept)
+        kept_births = jnp.where(due, births[:, place], kept_births)
+        state = batch.last
+        if plan.walk and plan.tilts:
+            state = _walk_between_tilts(between_key, law, state, plan)
+        return state, births[:, -1:], kept, kept_births, gave_up + batch.gave_up
 
-    inherited = jnp.int32(-1)
-    carry = (
-        state,
-        _repeat(state, plan.keep),
-        inherited,
-        jnp.full(plan.keep, inherited),
-        0 * inherited,
-    )
-    state, kept, _, births, gave_up = lax.fori_loop(0, batches, run_batch, carry)
-    moved = jnp.diff(births, prepend=inherited) > 0
-    if plan.walks:
+    areas, chains, sites = state.weights.shape
+    earlier = jnp.full((areas, size, chains), -1, jnp.int32)
+    blank = jnp.zeros((areas, size, chains, sites), state.weights.dtype)
+    carry = state, earlier[:, :1], blank, earlier, jnp.zeros((areas, chains), jnp.int32)
+    state, _, kept, births, gave_up = lax.fori_loop(0, batches, run_batch, carry)
+    moved = jnp.diff(births, axis=1, prepend=earlier[:, :1]) > 0
+    moved |= (state.log_importance == jnp.inf)[:, None]
+    if not plan.tilts:
 
-        def draw(state: State, key: Array) -> tuple[State, State]:
+        def draw(state: State, key: Array) -> tuple[State, Array]:
             state = _walk(key, law, state, plan, effort.thin)
-            return state, state
+            return state, state.weights
 
-        state, kept = lax.scan(draw, state, random.split(walk_key, plan.keep))
-        moved = jnp.ones(plan.keep, bool)
-    return state, kept, moved, gave_up / jnp.maximum(batches * plan.batch, 1)
+        state, walked = lax.scan(draw, state, random.split(walk_key, size))
+        kept = walked.swapaxes(0, 1)
+        moved = jnp.ones_like(moved)
+    return state, _Round(kept, moved, gave_up / jnp.maximum(batches * size, 1))
 
 
 def _reversible_steps(
-    key: Array, law: Law, state: State, tilts: Array, walks: Array, plan: Plan
+    key: Array, law: Law, state: State, steps: Tensor, leading: Array, plan: Plan
 ) -> State:
-    """Move one area under its own law. Mixed moves form a palindrome, to stay reversible."""
+    """Move each area under its own law. Mixed moves form a palindrome, to stay reversible."""
     tilt_key, walk_key = random.split(key, 2)
 
     def step(index: Array, state: State) -> State:
-        key, sweep_key = random.split(random.fold_in(tilt_key, index), 2)
-        if plan.sampler == "mixed":
-            state = choose(index > 0, _sweep_between_tilts(sweep_key, law, state, plan), state)
-        proposals, held, _ = tilt.run(key, law, state, plan, 1)
-        return tilt.take(state, proposals, held[0])
+        key, between_key = random.split(random.fold_in(tilt_key, index), 2)
+        if plan.walk and plan.tilts:
+            walked = _walk_between_tilts(between_key, law, state, plan)
+            state = _pick(jnp.full(state.log_importance.shape, index > 0), walked, state)
+        return tilt.run(key, law, state, 1).last
 
-    state = lax.fori_loop(0, tilts, step, state)
-    return _walk(walk_key, law, state, plan, walks) if plan.walks else state
+    if plan.tilts:
+        return lax.fori_loop(0, steps, step, state)
+    state = lax.fori_loop(0, jnp.where(leading, steps, 0), step, state)
+    return _walk(walk_key, law, state, plan, jnp.where(leading, 0, steps))
+
+
+def _pick(flags: Array, chosen: State, other: State) -> State:
+    weights = jnp.where(flags[..., None], chosen.weights, other.weights)
+    return State(weights, jnp.where(flags, chosen.log_importance, other.log_importance))
 
 
 def _joint_round(
-    key: Array, laws: Law, chain: Chain, effort: Effort, plan: Plan
-) -> tuple[Chain, State, Array, Array, Array]:
-    """As ``_own_round``, for coupled areas; also returns the mean shared tilt."""
-    assert chain.joint is not None
-    areas = len(laws.total)
-    score_key, key = random.split(key, 2)
-    rescore = jax.vmap(partial(tilt.rescore, plan=plan), (0, LAW_AXES, 0))
-    own, joint = rescore(random.split(score_key, areas), laws, chain.own), chain.joint
-    # A round with a lead forgets the joint importance, which belonged to another prior or pull.
-    joint = joint._replace(
-        log_importance=jnp.where(effort.lead > 0, -jnp.inf, joint.log_importance)
-    )
-    move = jax.vmap(partial(_reversible_steps, plan=plan), (0, LAW_AXES, 0, None, None))
+    key: Array, law: Law, chains: Chains, effort: Effort, plan: Plan
+) -> tuple[Chains, _Round]:
+    """Keep ``plan.batch`` draws of tied areas. Each step moves them apart, then couples them."""
 
-    def step(index: Array, carry: tuple) -> tuple:
-        own, joint, moved, gave_up = carry
+    def step(index: Array, carry: tuple[Chains, Array, Array]) -> tuple[Chains, Array, Array]:
+        (chain_key, own, joint), moved, gave_up = carry
+        assert joint is not None
         own_key, target_key, accept_key = random.split(random.fold_in(key, index), 3)
-        walks = effort.inner * plan.walks * (index >= effort.lead)
-        tilts = jnp.where(walks > 0, 0, effort.inner)
-        offer = move(random.split(own_key, areas), laws, own, tilts, walks)
-        coupled, abandoned = couple(target_key, laws, offer, plan)
-        log_uniform = jnp.log(random.uniform(random.words(accept_key, 0, ())[0]))
-        accepted = log_uniform < coupled.log_importance - joint.log_importance
-        moved |= accepted & ((offer.log_importance != own.log_importance) | plan.walks)
+        offer = _reversible_steps(own_key, law, own, effort.inner, index < effort.lead, plan)
+        coupled, abandoned = couple(target_key, law, offer)
+        uniform = random.uniform(random.words(accept_key, 0, abandoned.shape)[0])
+        accepted = jnp.log(uniform) < coupled.log_importance - joint.log_importance
+        changed = (offer.log_importance != own.log_importance) if plan.tilts else True
         # Until the chain holds a usable joint state, the areas search freely.
-        searching = ~jnp.isfinite(joint.log_importance)
-        own, joint = choose(accepted | searching, offer, own), choose(accepted, coupled, joint)
-        return own, joint, moved, gave_up + abandoned
+        own = _pick(accepted | (joint.log_importance == -jnp.inf), offer, own)
+        reported = _pick(accepted, State(*coupled[:2]), State(*joint[:2]))
+        joint = Coupled(*reported, jnp.where(accepted, coupled.shift, joint.shift))
+        return Chains(chain_key, own, joint), moved | (accepted & changed), gave_up + abandoned
 
-    def draw(carry: tuple[State, Coupled], index: Array) -> tuple[tuple, tuple]:
+    def draw(chains: Chains, index: Array) -> tuple[Chains, tuple[Array, ...]]:
         end = effort.lead + (index + 1) * effort.thin
         begin = jnp.where(index > 0, end - effort.thin, 0)
-        fresh = (*carry, jnp.zeros(areas, bool), jnp.int32(0))
-        own, joint, moved, gave_up = lax.fori_loop(begin, end, step, fresh)
-        weights = jnp.where(jnp.isfinite(joint.log_importance), joint.weights, jnp.nan)
-        return (own, joint), (own._replace(weights=weights), moved, gave_up, joint.shift)
+        nothing = jnp.zeros(chains.own.log_importance.shape, jnp.int32)
+        chains, moved, gave_up = lax.fori_loop(begin, end, step, (chains, nothing > 0, nothing))
+        assert chains.joint is not None
+        return chains, (chains.joint.weights, moved, gave_up, chains.joint.shift)
 
-    indices = jnp.arange(plan.keep, dtype=jnp.int32)
-    (own, joint), (kept, moved, gave_up, shifts) = lax.scan(draw, (own, joint), indices)
-    kept = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), kept)
-    share = jnp.full(areas, gave_up.sum() / (effort.lead + plan.keep * effort.thin))
-    return Chain(own, joint), kept, moved.T, share, shifts.mean(axis=0)
+    draws = jnp.arange(plan.batch, dtype=jnp.int32)
+    chains, (kept, moved, gave_up, shifts) = lax.scan(draw, chains, draws)
+    share = gave_up.sum(axis=0) / (effort.lead + plan.batch * effort.thin)
+    return chains, _Round(kept.swapaxes(0, 1), moved.swapaxes(0, 1), share, shifts.mean((0, 2, 3)))
 
 
-def _summarise(key: Array, law: Law, kept: State, plan: Plan) -> tuple[Array, Array | None]:
-    """Turn one area's kept states into statistics, and a sum of weights for each unit."""
-    values, observed = law.pool.values, law.area.observed
+def _spread_over_units(key: Array, cells: Cells, weights: Array) -> Array:
+    """Within a cell, the units' shares are a Dirichlet draw of their own."""
+    shape = *weights.shape[:-1], cells.alpha.shape[-1]
+    log_gammas = random.log_gamma(key, cells.alpha[:, None, None], shape)
 
-    def population(key: Array, state: State) -> tuple[Array, Array | None]:
-        weights, units = spread_over_units(key, law, state, plan)
-        if observed is not None:
-            weights = weights * (1 - observed.sum())
-            weights += jnp.pad(observed, (0, len(weights) - len(observed)))
-        return weights, units
+    def spread(cell: Array, log_gammas: Array, weights: Array) -> Array:
+        """Arrays are (unit or cell, draw, chain)."""
+        top = jax.ops.segment_max(log_gammas, cell, len(weights))
+        gammas = jnp.exp(log_gammas - jnp.where(jnp.isfinite(top), top, 0)[cell])
+        totals = jax.ops.segment_sum(gammas, cell, len(weights))
+        return gammas * (weights / jnp.maximum(totals, 1))[cell]
 
-    weights, units = jax.vmap(population)(random.split(key, plan.keep), kept)
-    with jax.default_matmul_precision("highest"):
-        if units is None:
-            statistics = jax.vmap(plan.statistic, (0, None))(weights, values)
+    by_unit = jax.vmap(spread)(cells.cell, *(jnp.moveaxis(a, -1, 1) for a in (log_gammas, weights)))
+    return jnp.moveaxis(by_unit, 1, -1)
+
+
+def advance(chains: Chains, law: Law, effort: Effort, plan: Plan) -> tuple[Chains, Output]:
+    """Keep ``plan.rounds`` times ``plan.batch`` draws of each chain."""
+    next_key, key = random.split(chains.key, 2)
+    statistic = jax.vmap(jax.vmap(jax.vmap(plan.statistic, (0, None)), (0, None)))
+
+    def one_round(chains: Chains, index: Array) -> tuple[Chains, Output]:
+        move_key, unit_key = random.split(random.fold_in(key, index), 2)
+        this_effort = effort._replace(lead=jnp.where(index == 0, effort.lead, 0))
+        if chains.joint is None:
+            own, kept = _own_round(move_key, law, chains.own, this_effort, plan)
+            chains = chains._replace(own=own)
         else:
-            statistics = jax.vmap(plan.statistic)(weights, values[units])
-    if not plan.mean_weights:
-        return statistics, None
-    if units is None:
-        return statistics, weights.sum(axis=0)
-    return statistics, jax.ops.segment_sum(weights.ravel(), units.ravel(), len(values))
+            chains, kept = _joint_round(move_key, law, chains, this_effort, plan)
+        weights = kept.weights
+        if law.cells is not None:
+            weights = _spread_over_units(unit_key, law.cells, weights)
+        observed = law.observed[:, None, None]
+        weights = observed + weights * (1 - observed.sum(axis=-1, keepdims=True))
+        with jax.default_matmul_precision("highest"):
+            statistics = statistic(weights, law.values)
+        sums = weights.sum(axis=(1, 2)) if plan.mean_weights else None
+        return chains, Output(statistics, kept.moved, kept.gave_up, sums, kept.shift)
 
+    def joined(rounds: Array) -> Array:
+        """From (round, area, draw, chain, ...) to (area, chain, draw, ...)."""
+        ordered = jnp.moveaxis(rounds, (1, 3), (0, 1))
+        return ordered.reshape(*ordered.shape[:2], -1, *ordered.shape[4:])
 
-def _run_chain(
-    keys: Array, chain: Chain, segments: Segment, area: Area, pool: Pool, effort: Effort, plan: Plan
-) -> tuple[Chain, Output]:
-    areas, priors, slopes = len(area.unsampled), narrow_base(area, segments), None
-    laws_of = jax.vmap(law_of, (0, None, None, 0), LAW_AXES)
-    tilts_alone = chain.joint is None and plan.sampler != "direct"
-    if plan.varying and tilts_alone and area.sites.index is None:
-        # Inside the scan, these small solves would take a fifth of the time.
-        fit = jax.vmap(partial(fitted_slope, plan=plan), (LAW_AXES,))
-        slopes = jax.vmap(lambda prior: fit(laws_of(area, pool, *prior)))(priors)
-        area = area._replace(least_rate=area.least_rate / 1000)
-
-    def one_round(chain: Chain, inputs: tuple[Array, Any, Any]) -> tuple[Chain, Output]:
-        key, prior, slope = inputs
-        move_key, unit_key = random.split(key, 2)
-        laws = laws_of(area if slope is None else area._replace(slope=slope), pool, *prior)
-        shift = None
-        if chain.joint is not None:
-            chain, kept, moved, gave_up, shift = _joint_round(move_key, laws, chain, effort, plan)
-        elif plan.sampler == "direct":
-            kept = jax.vmap(lambda state: _repeat(state, plan.keep))(chain.own)
-            moved, gave_up = jnp.ones((areas, plan.keep), bool), jnp.zeros(areas)
-        else:
-            run = jax.vmap(partial(_own_round, plan=plan), (0, LAW_AXES, 0, None))
-            own, kept, moved, gave_up = run(random.split(move_key, areas), laws, chain.own, effort)
-            chain = Chain(own, None)
-        summarise = jax.vmap(partial(_summarise, plan=plan), (0, LAW_AXES, 0))
-        statistics, weight_sums = summarise(random.split(unit_key, areas), laws, kept)
-        return chain, Output(statistics, moved, gave_up, weight_sums, shift)
-
-    def join(leaf: Array) -> Array:
-        return leaf.swapaxes(0, 1).reshape(areas, -1, *leaf.shape[3:])
-
-    chain, rounds = lax.scan(one_round, chain, (keys, priors, slopes))
-    return chain, Output(
-        join(rounds.statistics),
-        join(rounds.moved),
-        rounds.gave_up.mean(axis=0),
-        None if rounds.weight_sums is None else rounds.weight_sums.sum(axis=0),
-        None if rounds.shift is None else rounds.shift.mean(axis=0),
+    chains, rounds = lax.scan(one_round, chains, jnp.arange(plan.rounds, dtype=jnp.int32))
+    return chains._replace(key=next_key), Output(
+        statistics=joined(rounds.statistics),
+        moved=joined(rounds.moved),
+        gave_up=rounds.gave_up.mean(axis=0),
+        weight_sums=None if rounds.weight_sums is None else rounds.weight_sums.sum(axis=0),
+        shift=None if rounds.shift is None else rounds.shift.mean(axis=0),
     )
-
-
-def advance(
-    keys: Array, chain: Chain, segments: Segment, area: Area, pool: Pool, effort: Effort, plan: Plan
-) -> tuple[Chain, Output]:
-    """Run a round for each key. ``keys`` and ``segments`` lead with axes of chain and round."""
-    run = jax.vmap(partial(_run_chain, plan=plan), (0, 0, 0, None, None, None))
-    return run(keys, chain, segments, area, pool, effort)

@@ -1,50 +1,73 @@
-"""Where compiled rounds run: threads on one device, or a mesh over many."""
+"""Where compiled programs run, how wide a batch is, and how much memory there is.
 
+The work is a flat list of jobs. A *block* of them runs as one call, split over any mesh.
+"""
+
+import math
 import os
 import threading
-from collections import defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from functools import cache, partial
-from typing import Any, TypeVar
+from pathlib import Path
+from typing import Generic, TypeVar
 
 import jax
 import numpy as np
-from jax import lax
-from jax.sharding import Mesh, NamedSharding
-from jax.sharding import PartitionSpec as Spec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..compiling import compiler_options
 from ..errors import InputError
-from . import random
-from .chain import Chain, Output, advance
-from .model import Plan
-from .traces import remembered
+from .problem import Settings
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
+State = TypeVar("State")
+
 AXES = "replicates", "chains", "areas"
-_compiling: defaultdict[Any, threading.Lock] = defaultdict(threading.Lock)
+# Numbers in the arrays that one step of a batch touches: a CPU's cache, or enough to fill a GPU.
+_CPU_BATCH = 64_000
+_ACCELERATOR_BATCH = 400_000_000
+_ASSUMED_MEMORY = 16e9  # where the system does not say
+_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 _building = threading.Lock()
-_compiled: set[Any] = set()
 
 
-def worker_count(mesh: Mesh | None) -> int:
-    """A mesh gets one thread, since every process must launch its programs in one order."""
-    if mesh is not None or jax.default_backend() != "cpu":
-        return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
 
 
-def in_threads(work: Callable[[Item], Result], items: Sequence[Item], workers: int) -> list[Result]:
-    if workers == 1 or len(items) == 1:
-        return [work(item) for item in items]
-    pool = ThreadPoolExecutor(workers)
-    try:
-        return list(pool.map(work, items))
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+def host_memory() -> float:
+    """The machine's memory in bytes, or its container's limit if that is less."""
+    limits = []
+    with suppress(AttributeError, ValueError):  # Windows
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    for path in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):  # no such file, or "max"
+            limits.append(int(Path(path).read_text()))
+    return min(limits, default=_ASSUMED_MEMORY)
+
+
+def accelerator_memory() -> float:
+    """The least memory in bytes of this process's devices. A CPU has no limit of its own."""
+    reports = [device.memory_stats() or {} for device in jax.local_devices()]
+    return min(report.get("bytes_limit", math.inf) for report in reports)
+
+
+def device_memory(settings: Settings) -> float:
+    """The bytes that one device's share of a block may take. Half is left for XLA's own use."""
+    devices = 1 if settings.mesh is None else len(settings.mesh.local_devices)
+    return min(settings.memory / devices, accelerator_memory() / 2)
+
+
+def check_memory(needed: float, budget: float) -> None:
+    if needed > budget:
+        raise InputError(
+            f"This needs about {needed / 1e9:.3g} GB of memory, and the budget is "
+            f"{budget / 1e9:.3g} GB. "
+            "Ask for fewer draws or chains, leave out mean_weights, or raise memory_gb."
+        )
 
 
 def check_mesh(mesh: Mesh, num_chains: int) -> None:
@@ -56,65 +79,156 @@ def check_mesh(mesh: Mesh, num_chains: int) -> None:
         raise InputError(f"num_chains must be a multiple of the mesh's {size} devices for chains.")
 
 
-def _remembered(function: Callable[..., tuple[Chain, Output]], identity: str) -> Callable:
-    def plain(*arguments: Any) -> tuple:
-        chain, output = function(*arguments)
-        return jax.tree.leaves(chain), tuple(output)
-
-    def restored(keys: jax.Array, chain: Chain, *rest: Any) -> tuple[Chain, Output]:
-        leaves, output = remembered(plain, identity)(keys, chain, *rest)
-        return jax.tree.unflatten(jax.tree.structure(chain), leaves), Output(*output)
-
-    return restored
+def rounded_up(size: float) -> int:
+    """The next of a few sizes, so that similar problems share a compiled program."""
+    steps_in_a_doubling = 4 if size < 1024 else 16
+    step = max(8, 2 ** math.ceil(math.log2(max(size, 1))) // (2 * steps_in_a_doubling))
+    return step * max(1, math.ceil(size / step))
 
 
-@cache
-def _program(
-    mesh: Mesh | None, plan: Plan, coupled: bool, batched: bool
-) -> Callable[..., tuple[Chain, Output]]:
-    """Return ``chain.advance``, mapped over any data sets and split over any mesh."""
-    names = () if mesh is None else mesh.axis_names
-    # Coupled areas solve one system together, so they stay on one device.
-    useful = ("replicates",) if batched else ("chains",) if coupled else ("chains", "areas")
-    replicates, chains, areas = (n if n in names and n in useful else None for n in AXES)
+def batch_room(settings: Settings) -> int:
+    return _CPU_BATCH if on_cpu() else _ACCELERATOR_BATCH
 
-    def local(keys: jax.Array, *rest: Any) -> tuple[Chain, Output]:
-        if areas:
-            keys = jax.vmap(jax.vmap(lambda k: random.fold_in(k, lax.axis_index(areas))))(keys)
-        run = partial(advance, plan=plan)
-        return (jax.vmap(run, (0, 0, 0, 0, 0, None)) if batched else run)(keys, *rest)
 
-    options = compiler_options(plan.hasty)
+def block_width(jobs: int, job_numbers: int, job_bytes: float, settings: Settings) -> int:
+    """How many jobs run as one call. Every device gets as many as every other."""
+    check_memory(job_bytes, device_memory(settings))
+    devices = 1 if settings.mesh is None else settings.mesh.size
+    most = int(max(min(batch_room(settings) / job_numbers, device_memory(settings) / job_bytes), 1))
+    if (
+        on_cpu() and devices == 1
+    ):  # a few widths, so that programs are shared, and work for each core
+        return min(most, 2 ** math.ceil(math.log2(max(jobs / core_count(), 1))))
+    blocks = math.ceil(jobs / (most * devices))
+    return devices * math.ceil(jobs / (blocks * devices))
+
+
+def core_count() -> int:
+    if not on_cpu():
+        return 1
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def workers_for(block_bytes: float, settings: Settings) -> int:
+    """A mesh gets one thread, since every process must launch its programs in one order."""
+    if settings.mesh is not None:
+        return 1
+    return int(np.clip(settings.memory // block_bytes, 1, core_count()))
+
+
+def in_threads(
+    work: Callable[[Item], Result],
+    items: Sequence[Item],
+    workers: int,
+    settings: Settings | None = None,
+) -> list[Result]:
+    """Map ``work`` over the items, in the precision of any settings, which is per thread."""
+
+    def run(item: Item) -> Result:
+        with nullcontext() if settings is None else jax.enable_x64(settings.dtype == np.float64):
+            return work(item)
+
+    if workers == 1 or len(items) == 1:
+        return [run(item) for item in items]
+    pool = ThreadPoolExecutor(workers)
+    try:
+        return list(pool.map(run, items))
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def batches(items: Sequence[Item], width: int) -> list[list[Item]]:
+    return [list(items[start : start + width]) for start in range(0, len(items), width)]
+
+
+def filled(items: Sequence[Item], width: int) -> list[Item]:
+    """Fill a block's idle places with its last job."""
+    return [*items, *[items[-1]] * (width - len(items))]
+
+
+def cast(tree: Item, dtype: np.dtype) -> Item:
+    """Give every real leaf the working precision, and every whole one 32 bits."""
+
+    def convert(leaf: np.ndarray) -> np.ndarray:
+        kinds = {"f": dtype, "i": np.dtype(np.int32)}
+        return leaf.astype(kinds.get(leaf.dtype.kind, leaf.dtype), copy=False)
+
+    return jax.tree.map(convert, tree)
+
+
+def stacked(trees: Sequence[Item]) -> Item:
+    if len(trees) == 1:
+        return jax.tree.map(lambda leaf: leaf[None], trees[0])
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+
+
+def _by_job(mesh: Mesh) -> NamedSharding:
+    """Split the leading axis over every device, whatever the mesh's axes are called."""
+    return NamedSharding(Mesh(mesh.devices.ravel(), "jobs"), PartitionSpec("jobs"))
+
+
+def place_stacked(tree: Item, mesh: Mesh | None) -> Item:
+    """Put a block's arrays on the devices."""
     if mesh is None:
-        known = getattr(plan.statistic, "known_by_repr", False)
-        program = _remembered(local, repr((plan, batched))) if known else local
-        return jax.jit(program, compiler_options=options)
-    both = Spec(chains, areas) if areas else Spec(chains or replicates)
-    inputs = (
-        Spec(chains or replicates),
-        both,
-        Spec(chains or replicates),
-        Spec(areas or replicates),
-        Spec(replicates),
-        Spec(),
+        return jax.device_put(tree)
+    return jax.tree.map(
+        lambda leaf: jax.make_array_from_callback(leaf.shape, _by_job(mesh), leaf.__getitem__), tree
     )
-    mesh = Mesh(mesh.devices, names)  # so that the compiler places the arguments
-    mapped = jax.shard_map(local, mesh=mesh, in_specs=inputs, out_specs=both, check_vma=False)
-    return jax.jit(mapped, out_shardings=NamedSharding(mesh, Spec()), compiler_options=options)
 
 
-def run_rounds(
-    mesh: Mesh | None, plan: Plan, keys: np.ndarray, chain: Chain, *rest: Any
-) -> tuple[Chain, Output]:
-    """Run some rounds, and bring their output to the host."""
+def place(trees: Sequence[Item], mesh: Mesh | None) -> Item:
+    """Stack each job's arrays. On one device, the call itself moves them more cheaply."""
+    return stacked(trees) if mesh is None else place_stacked(stacked(trees), mesh)
+
+
+def _over_jobs(
+    kernel: Callable[..., Result], state: object, given: object, effort: object
+) -> Result:
+    """``vmap``, except over a single job, where it would only slow tracing and indexing."""
+    if len(jax.tree.leaves(given)[0]) > 1:
+        return jax.vmap(kernel, (0, 0, None))(state, given, effort)
+    alone = kernel(*jax.tree.map(lambda leaf: leaf.reshape(leaf.shape[1:]), (state, given)), effort)
+    return jax.tree.map(lambda leaf: leaf.reshape(1, *leaf.shape), alone)
+
+
+class Program(Generic[State, Result]):
+    """``kernel(state, given, effort, plan)``, mapped over a block's jobs and compiled.
+
+    The effort is the same for all jobs. The state stays on the devices, and the output comes back.
+    """
+
+    def __init__(
+        self, kernel: Callable[..., tuple[State, Result]], plan: Hashable, mesh: Mesh | None
+    ) -> None:
+        mapped = partial(_over_jobs, partial(kernel, plan=plan))
+        jit = partial(jax.jit, donate_argnums=0, compiler_options=compiler_options(hasty=True))
+        if mesh is None:
+            self.compiled = jit(mapped)
+        else:
+            split = _by_job(mesh)
+            whole = NamedSharding(split.mesh, PartitionSpec())
+            specs = split.spec, split.spec, whole.spec
+            sharded = jax.shard_map(
+                mapped, mesh=split.mesh, in_specs=specs, out_specs=split.spec, check_vma=False
+            )
+            self.compiled = jit(sharded, out_shardings=(split, whole))
+        self._compiling = threading.Lock()
+        self._known: set[Hashable] = set()
+
+    def __call__(self, state: State, given: object, effort: object) -> tuple[State, Result]:
+        # Threads that need the same shapes wait for the first to compile them.
+        shapes = tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves((state, given)))
+        with nullcontext() if shapes in self._known else self._compiling:
+            state, output = self.compiled(state, given, effort)
+            self._known.add(shapes)
+        return state, jax.tree.map(np.asarray, output)
+
+
+_cached_program = cache(Program)
+
+
+def program(
+    kernel: Callable[..., tuple[State, Result]], plan: Hashable, mesh: Mesh | None
+) -> Program[State, Result]:
     with _building:  # two threads must not each build, and then compile, a copy
-        program = _program(mesh, plan, chain.joint is not None, keys.ndim == 4)
-    arguments = keys, chain, *rest
-    if mesh is not None:
-        return jax.device_get(program(*jax.device_get(arguments)))
-    # Threads that need the same program wait for the first to compile it.
-    signature = program, tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(arguments))
-    with nullcontext() if signature in _compiled else _compiling[signature]:
-        chain, output = program(*arguments)
-        _compiled.add(signature)
-    return chain, jax.device_get(output)
+        return _cached_program(kernel, plan, mesh)  # type: ignore[return-value]

@@ -1,5 +1,6 @@
 """The array interface: settle the geometry once, then sample with a pure function."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -8,18 +9,22 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from numpy.typing import ArrayLike
 
 from ..errors import InfeasibleError, InputError, listing, require_choice
-from . import random
-from .chain import Chain, Output, advance, start
-from .geometry import Constraints, SharedConstraints, reduce_area, reduce_shared
-from .geometry.rows import Floats
-from .model import Area, Effort, Plan, Pool, Segment, Sites, weighted_means
-from .packing import pack_area, pack_shared, padded, row_counts, stack
+from . import chain, random
+from .chain import WALKS, Effort, Plan
+from .devices import stacked
+from .engine import groups_of
+from .geometry.area import AreaGeometry, Constraints, is_improper, reduce_area
+from .geometry.rows import Floats, Indices
+from .geometry.shared import SharedConstraints, reduce_shared
+from .law import Law, first_pull, law_of
+from .problem import Alpha, Area, Model, Statistic, Tie
 
-SAMPLERS = ("auto", "tilt", "hit_and_run", "hit_and_run_dense")
+SAMPLERS = ("auto", "tilt", *WALKS)
+_BATCH = 10  # tilts between the hit-and-run sweeps of "auto"
 
 
 @jax.tree_util.register_dataclass
@@ -27,11 +32,8 @@ SAMPLERS = ("auto", "tilt", "hit_and_run", "hit_and_run_dense")
 class Problem:
     """A prepared posterior. It is a pytree, so problems of one shape can be stacked and mapped."""
 
-    area: Area
-    pool: Pool
+    law: Law  # leads with an axis of groups: one for each area, or a single one if they are tied
     units: int = field(metadata={"static": True})
-    tilted: int = field(metadata={"static": True})
-    checked: int = field(metadata={"static": True})
 
 
 class Samples(NamedTuple):
@@ -57,7 +59,8 @@ def _rows(
     areas, units = shape
     if matrix is None and limit is None:
         return np.zeros((areas, 0, units)), np.zeros(0 if shared else (areas, 0))
-    rows, limits = np.asarray(matrix, float), np.asarray(limit, float)
+    rows = np.asarray(matrix, float)
+    limits = np.asarray(limit, float)
     try:
         if shared:
             rows = rows.reshape(len(rows), areas, units).swapaxes(0, 1)
@@ -78,6 +81,7 @@ def _rows(
 
 
 def _unit(sd: Floats, size: Floats) -> Floats:
+    """The sd, or the size of a row that is constant."""
     return np.where(sd > 1e-14 * size, sd, np.where(size > 0, size, 1))
 
 
@@ -105,55 +109,71 @@ def prepare(
     if alpha.ndim != 2 or not alpha.size or not np.all(np.isfinite(alpha) & (alpha > 0)):
         raise InputError("alpha must have shape (areas, units), and be positive and finite.")
     shape = alpha.shape[0], alpha.shape[1]
-    equal, below = _rows("A_eq", A_eq, b_eq, shape, False), _rows("A_ub", A_ub, b_ub, shape, False)
-    all_equal = _rows("D_eq", D_eq, d_eq, shape, True)
-    all_below = _rows("D_ub", D_ub, d_ub, shape, True)
+    own_equal, own_values = _rows("A_eq", A_eq, b_eq, shape, shared=False)
+    own_below, own_limits = _rows("A_ub", A_ub, b_ub, shape, shared=False)
+    all_equal, all_values = _rows("D_eq", D_eq, d_eq, shape, shared=True)
+    all_below, all_limits = _rows("D_ub", D_ub, d_ub, shape, shared=True)
 
-    rows = np.concatenate([equal[0], below[0], all_equal[0], all_below[0]], axis=1)
-    mean, count = rows.mean(axis=2), len(all_equal[1]) + len(all_below[1])
+    rows = np.concatenate([own_equal, own_below, all_equal, all_below], axis=1)
+    mean = rows.mean(axis=2)
     unit = _unit(rows.std(axis=2), np.abs(mean))
-    features, own = (rows - mean[..., None]) / unit[..., None], rows.shape[1] - count
+    features = (rows - mean[..., None]) / unit[..., None]
+    count = len(all_values) + len(all_limits)
     free = np.full((len(alpha), count), np.inf)
-    low = (np.hstack([equal[1], below[1] - np.inf, -free]) - mean) / unit
-    high = (np.hstack([equal[1], below[1], free]) - mean) / unit
-    areas = [
-        reduce_area(Constraints(*a), tolerance)
-        for a in zip(features, low, high, alpha, strict=True)
-    ]
+    low = (np.hstack([own_values, own_limits - np.inf, -free]) - mean) / unit
+    high = (np.hstack([own_values, own_limits, free]) - mean) / unit
+    problems = map(Constraints, features, low, high, alpha)
+    areas = [reduce_area(problem, tolerance) for problem in problems]
     if bad := [j for j, area in enumerate(areas) if area.moved.max(initial=0) > tolerance]:
         raise InfeasibleError(f"No weights meet the constraints of areas {listing(bad)}.", bad)
 
-    pool = Pool(None)
-    links: list = [None] * len(areas)
+    ties = []
     if count:
-        scale = _unit(rows[:, own:].std(axis=2).sum(axis=0), np.abs(mean[:, own:]).sum(axis=0))
-        ends = (np.hstack([all_equal[1], all_below[1] + shift]) for shift in (-np.inf, 0))
-        limits = ((end - mean[:, own:].sum(axis=0)) / scale for end in ends)
-        loading = np.eye(count) * (unit[:, own:] / scale)[:, None]
-        spanning = SharedConstraints(list(range(own, own + count)), loading, *limits)
-        shared = reduce_shared(areas, spanning, tolerance)
-        if shared.moved.max() > tolerance:
+        last = list(range(rows.shape[1] - count, rows.shape[1]))
+        scale = _unit(rows[:, last].std(axis=2).sum(axis=0), np.abs(mean[:, last]).sum(axis=0))
+        spanning = SharedConstraints(
+            features=last,
+            loading=np.eye(count) * (unit[:, last] / scale)[:, None],
+            low=(np.append(all_values, all_limits - np.inf) - mean[:, last].sum(axis=0)) / scale,
+            high=(np.append(all_values, all_limits) - mean[:, last].sum(axis=0)) / scale,
+        )
+        areas, shared, moved, _ = reduce_shared(areas, spanning, tolerance)
+        if moved.max() > tolerance:
             raise InfeasibleError(
                 "No weights meet the constraints across areas.", range(len(areas))
             )
-        areas = shared.areas
         if len(shared.low):
-            pool, links = (
-                pack_shared(pool, shared),
-                list(zip(shared.matrices, shared.loading, strict=True)),
-            )
-    if bad := [j for j, area in enumerate(areas) if area.improper]:
+            ties.append(Tie(np.arange(len(areas)), shared))
+    if bad := [j for j, area in enumerate(areas) if is_improper(area)]:
         raise InputError(
             f"The posterior is improper in areas {listing(bad)}: some units sit exactly on the "
             "target, and the rest have too little of alpha. Raise alpha, or use an interval."
         )
+    return _problem(list(map(_area, areas, alpha, features)), ties, shape[1])
 
-    counts, packed = row_counts(areas), []
-    width = max(shape[1], counts[0] + 2)
-    for area, mass, x, link in zip(areas, alpha, features, links, strict=True):
-        mass = padded(mass if area.support is None else mass * area.support, width)
-        packed.append(pack_area(area, counts, Sites(mass, 0 * mass), x, link))
-    return Problem(stack(packed), pool, shape[1], *counts)
+
+def _area(geometry: AreaGeometry, alpha: Floats, features: Floats) -> Area:
+    def features_of(units: Indices) -> Floats:
+        return features[:, units]
+
+    alpha = alpha * geometry.support
+    nothing = np.zeros(0, np.intp)
+    whole = Alpha(nothing, np.zeros(0), np.arange(len(alpha)), alpha / alpha.sum(), alpha.sum())
+    return Area(whole, np.zeros(0), features_of, geometry.rows)
+
+
+def _problem(areas: list[Area], ties: list[Tie], units: int) -> Problem:
+    no_values = np.zeros((units, 0))
+    no_rows = np.zeros(len(areas), np.intp)
+    model = Model(areas, ties, no_values, Statistic(0), None, no_rows, seed=0, mean_weights=False)
+    own_rows = max(len(area.rows.low) for area in areas)
+    sites = max(units, own_rows + 2)
+    laws = [law_of(g, (own_rows, sites, sites), first_pull(g)) for g in groups_of(model)]
+    return Problem(stacked(laws), units)
+
+
+def weighted_means(weights: Array, values: Array) -> Array:
+    return weights @ values
 
 
 def sample(
@@ -178,30 +198,33 @@ def sample(
     if min(num_chains, num_samples, num_warmup, thin) < 1:
         raise InputError("num_chains, num_samples, num_warmup and thin must be at least 1.")
     dtype = jnp.result_type(float)
-    area, pool = jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), (problem.area, problem.pool))
     table = jnp.eye(problem.units, dtype=dtype) if values is None else jnp.asarray(values, dtype)
     if table.shape[:1] != (problem.units,):
         raise InputError(f"values needs a row for each of the {problem.units} units.")
-    spare = area.rows.shape[-1] - problem.units
-    pool = pool._replace(values=jnp.pad(table, [(0, spare)] + [(0, 0)] * (table.ndim - 1), "edge"))
+    plan = Plan(
+        statistic=statistic,
+        batch=_BATCH,
+        rounds=math.ceil(num_samples / _BATCH),
+        walk={"auto": "hit_and_run", "tilt": None}.get(sampler, sampler),
+        tilts=sampler not in WALKS,
+        mean_weights=False,
+    )
+    # Between two tilts of a tied area there is room for one sweep.
+    effort = Effort(*jnp.array([thin, num_warmup, 2 if sampler == "auto" else 1], jnp.int32))
+    raw_key = jax.random.key_data(key).ravel()[:2]
+    return _run(raw_key, problem.law, table, effort, plan, num_chains, num_samples)
 
-    kernel = "mixed" if sampler == "auto" else sampler
-    plan = Plan(problem.tilted, problem.checked, 10, 10, kernel, statistic=statistic)
-    raw = jax.random.key_data(key).ravel()[:2]
-    return _run(raw, area, pool, thin, num_warmup, plan, num_chains, num_samples)
 
-
-@partial(jax.jit, static_argnums=(5, 6, 7))
+@partial(jax.jit, static_argnums=(4, 5, 6))
 def _run(
-    key: Array, area: Area, pool: Pool, thin: int, warm_up: int, plan: Plan, chains: int, count: int
+    key: Array, laws: Law, table: Array, effort: Effort, plan: Plan, chains: int, count: int
 ) -> Samples:
-    def one_round(chain: Chain, index: Array) -> tuple[Chain, Output]:
-        keys = random.split(random.fold_in(key, index), chains)[:, None]
-        effort = Effort(thin, warm_up * (index == 0), 2 if plan.sampler == "mixed" else 1)
-        return advance(keys, chain, Segment(), area, pool, effort, plan)
+    def run_group(key: Array, law: Law) -> chain.Output:
+        areas, sites = law.alpha.shape
+        values = table[jnp.minimum(jnp.arange(sites), len(table) - 1)]
+        law = law._replace(values=jnp.broadcast_to(values, (areas, *values.shape)))
+        return chain.advance(chain.start(key, law, chains), law, effort, plan)[1]
 
-    indices = jnp.arange(1 - (-count // plan.keep))
-    _, output = lax.scan(one_round, start(area, pool, plan, chains), indices)
-    draws = jnp.moveaxis(output.statistics[1:], (0, 3), (1, 2))
-    draws = draws.reshape(chains, -1, *draws.shape[3:])[:, :count]
-    return Samples(draws, output.moved[1:].mean(axis=(0, 3)), output.gave_up[1:].mean(axis=0))
+    output = jax.vmap(run_group)(random.split(key, len(laws.alpha)), laws)
+    draws, moved, gave_up = (part.reshape(-1, *part.shape[2:]) for part in output[:3])
+    return Samples(jnp.moveaxis(draws, 0, 2)[:, :count], moved.mean(axis=2).T, gave_up.T)

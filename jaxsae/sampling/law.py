@@ -1,165 +1,153 @@
-"""One area's Dirichlet law during one segment, and gamma draws from it."""
+"""One group's exact posterior, as the arrays that its chains read."""
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from scipy.linalg import block_diag, lapack
 
-from . import random
-from .model import Area, Leaf, Plan, Pool, Segment, Sites, State
-from .newton import combine, dot, solve
+from .devices import stacked
+from .geometry.rows import Floats
+from .limits import Limits, Shared, Tensor, span_of
+from .problem import Group, padded
+
+_MOST_RATE_STEPS = 50
+_MOST_RATE_FALL = 0.8  # no step, and no pull, takes more than this share from a rate
+_RATES_CONVERGED = 1e-4
+# A site with a tiny shape can carry much of a draw. With a tiny rate too, such draws would hardly
+# ever be proposed, and every chain would miss them alike.
+_LEAST_RATE = 0.3
+
+
+class Cells(NamedTuple):
+    """Each field is (area, unit). The chains then move whole cells, and not units."""
+
+    alpha: Tensor
+    cell: Tensor
 
 
 class Law(NamedTuple):
-    area: Area
-    pool: Pool
-    segment: Segment
-    scale: Array  # multiplies the whole Dirichlet parameter
-    alpha: Array
-    reservoir: Array | None  # units that the prior's picks come from, with equal chance
-    total: Array
-    moment: Array  # each row's sum under alpha
-    pull: Array  # the density is multiplied by exp(pull @ means of the shared rows)
+    """Dirichlet(alpha) weights on each area's *sites*, which are its units or its cells."""
+
+    alpha: Tensor  # (area, site)
+    rows: Tensor  # (area, row, site): own rows, then shared ones
+    rates: Tensor  # (area, site)
+    slope: Tensor  # (own row, area, 1): how fast the density falls away from a binding limit
+    span: Tensor  # (area, 1)
+    limits: Limits
+    point: Tensor  # (area, site): the weights if there is no other choice, or else NaN
+    values: Tensor  # (area, unit, column)
+    observed: Tensor  # (area, unit)
+    cells: Cells | None
+    shared: Shared | None
+    # For coupling, each area's own law is multiplied by exp(pull @ its part of the constraints).
+    pull: Tensor | None  # (constraint, 1, 1)
 
     @property
-    def dense(self) -> bool:
-        return self.area.sites.index is None
+    def own_rows(self) -> int:
+        return len(self.limits.low)
 
-    def rows(self, units: Array | None) -> Array:
-        if self.dense:
-            return self.area.rows
-        features = self.pool.features.at[units].get(mode="promise_in_bounds")
-        return jax.vmap(lambda row: combine(row[:-1], features.T) + row[-1])(self.area.rows)
+    @property
+    def is_joint(self) -> bool:
+        """One tilt meets the shared constraints too. Otherwise coupling does, afterward."""
+        return self.shared is not None and self.pull is None
 
-    def rates(self, rows: Array, plan: Plan) -> Array:
-        """Any positive rates give the same posterior; these make the proposals fit it."""
-        rates = jnp.maximum(1 + combine(self.area.slope, rows[: plan.tilted]), self.area.least_rate)
-        if len(self.pull):
-            return jnp.maximum(rates - combine(self.pull / self.total, rows[plan.own :]), rates / 5)
-        return rates
+    @property
+    def tilted_rows(self) -> Tensor:
+        return self.rows if self.is_joint else self.rows[:, : self.own_rows]
 
 
-def _prior_part(sites: Sites, base: Array | None, mass: Array | None) -> Array:
-    if base is None:
-        return sites.prior
-    part = sites.prior * base
-    return part * (mass / part.sum())
+def fit_rates(alpha: Floats, z: Floats) -> Floats:
+    """Return t for which alpha / (1 + t·z) comes close to meeting the constraints.
 
-
-def _mass(area: Area, segment: Segment) -> Leaf:
-    return None if segment.mass is None else area.strength * segment.mass
-
-
-def _resample(candidates: Array, weights: Array) -> Array:
-    """Take evenly spaced points. Candidates are sorted by y, so its mean barely changes."""
-    count, cumulative = len(candidates), jnp.cumsum(weights)
-    ends = jnp.round(cumulative * (count / cumulative[-1])).astype(jnp.int32)
-    return candidates[jnp.cumsum(jnp.zeros(count, jnp.int32).at[ends].add(1, mode="drop"))]
-
-
-def narrow_base(area: Area, segments: Segment) -> tuple[Segment, Leaf]:
-    """Take the base out of a sparse block's segments, and return it at each area's candidates.
-
-    A scan would copy the whole base, at a cost to every area that grows with the pool.
+    Any positive rates 1 + t·z give exact draws, so this need not converge.
     """
-    candidates = (area.units or area.sites).candidates
-    if candidates is None:
-        return segments, None
-    return segments._replace(base=None), segments.base[:, candidates]
+    slope = np.zeros(len(z))
+    rates = np.ones(len(alpha))
+    for _ in range(_MOST_RATE_STEPS if len(z) else 0):
+        scaled = z / rates
+        gradient = scaled @ alpha
+        curvature = (scaled * alpha) @ scaled.T
+        _, step, singular = lapack.dposv(curvature, gradient)
+        if singular:
+            step = np.linalg.lstsq(curvature, gradient)[0]
+        change = step @ z
+        length = _MOST_RATE_FALL / max(_MOST_RATE_FALL, (-change / rates).max())
+        slope += length * step
+        rates += length * change
+        if length * (step @ gradient) < _RATES_CONVERGED:
+            break
+    return slope
 
 
-def law_of(area: Area, pool: Pool, segment: Segment, candidate_base: Leaf = None) -> Law:
-    mass, alpha, reservoir = _mass(area, segment), area.sites.local, None
-    units = area.units or area.sites
-    if units.index is not None:
-        reservoir = _resample(units.candidates, _prior_part(units, candidate_base, mass))
-    if area.sites.index is None:
-        base = segment.base if area.units is None else segment.cell_base
-        alpha += _prior_part(area.sites, base, mass)
-    pull = jnp.zeros(0, alpha.dtype) if pool.pull is None else dot(pool.pull, area.loading)
-    law = Law(area, pool, segment, alpha.sum(), alpha, reservoir, alpha.sum(), alpha, pull)
-    total, moment = law.total, dot(law.rows(area.sites.index), alpha)
-    if not law.dense:
-        total += mass
-        moment += mass * law.rows(reservoir).mean(axis=1)
-    # This gives the Dirichlet the covariance of a Polya urn run for ``unsampled`` units.
-    scale = jnp.maximum(1 - (total + 1) / (area.unsampled + total), area.least_mass / total)
-    return law._replace(
-        scale=scale, alpha=alpha * scale, total=total * scale, moment=moment * scale
+def first_pull(group: Group) -> Floats:
+    """What the normal approximation suggests. Warm-up tunes it."""
+    if group.shared is None:
+        return np.zeros(0)
+    return padded(-group.shared.offset[: group.shared.tilted], len(group.shared.offset))
+
+
+def _area_law(group: Group, place: int, sizes: tuple[int, int, int], pull: Floats | None) -> Law:
+    """Lay out one area, with no axis of areas yet and none of the group's fields."""
+    own_rows, site_count, unit_count = sizes
+    area = group.areas[place]
+    sites = area.alpha.sites(group.model.cells, keep_empty=True)
+    alpha = padded(sites.alpha, site_count)
+    live = alpha > 0
+    # A site with no weight copies one that has some, so that it widens no bound.
+    example = np.where(live, padded(sites.example, site_count), sites.example[live.argmax()])
+    rows = group.rows_of(place, example, own_rows)
+    slope = fit_rates(alpha, rows[: area.rows.tilted])
+    rates = 1 + slope @ rows[: area.rows.tilted]
+    if group.shared is not None and pull is not None:
+        pulled = pull @ group.shared.loading[place] @ rows[own_rows:] / alpha.sum()
+        rates = np.maximum(rates - pulled, (1 - _MOST_RATE_FALL) * rates)
+    point = np.full(site_count, np.nan)
+    if area.point is not None and group.shared is None:
+        point[:] = 0
+        point[live] = area.point
+    observed = np.bincount(np.searchsorted(sites.units, area.alpha.own), area.observed, unit_count)
+    cells = Cells(padded(sites.unit_alpha, unit_count), padded(sites.site_of_unit, unit_count))
+    return Law(
+        alpha=alpha,
+        rows=rows,
+        rates=rates,
+        slope=padded(slope, own_rows),
+        span=np.array([span_of(rows)]),
+        limits=None,  # type: ignore[arg-type]
+        point=point,
+        values=group.model.values[padded(sites.units, unit_count, sites.units[-1])],
+        observed=observed.astype(float),
+        cells=None if group.model.cells is None else cells,
+        shared=None,
+        pull=None,
     )
 
 
-def fitted_slope(law: Law, plan: Plan) -> Array:
-    """Refit a dense law's rates to this segment's prior, by a few damped Newton steps."""
-    z, area = law.area.rows[: plan.tilted], law.area
+def _joint_rates(law: Law, group: Group) -> Floats:
+    """Fit all the areas' rates at once, as if their sites were those of a single area."""
+    shared = group.shared
+    assert shared is not None
+    mass = np.sum(law.alpha, axis=1)
+    own = [rows[: area.rows.tilted] for rows, area in zip(law.rows, group.areas, strict=True)]
+    parts = shared.loading[:, : shared.tilted] @ law.rows[:, law.own_rows :] / mass[:, None, None]
+    totals = np.hstack(list(parts)) + shared.offset[: shared.tilted, None] / mass.sum()
+    levels = block_diag(*np.ones(law.alpha.shape) / mass[:, None])  # each area keeps its own mass
+    z = np.vstack([block_diag(*own), totals, levels[1:] - levels[0]])
+    return 1 + (fit_rates(np.ravel(law.alpha), z) @ z).reshape(law.alpha.shape)
 
-    def step(_: Array, slope: Array) -> Array:
-        rates = 1 + combine(slope, z)
-        curvature = dot(z * (law.alpha / rates**2), z.T) + jnp.diag(area.bounds.idle)
-        change, _ = solve(curvature, dot(z, law.alpha / rates))
-        return slope + change * 0.8 / jnp.maximum(0.8, jnp.max(-combine(change, z) / rates))
 
-    slope = lax.fori_loop(0, 8, step, 0.9 * area.slope)
-    return jnp.where(jnp.isfinite(slope).all(), slope, area.slope)
+def law_of(group: Group, sizes: tuple[int, int, int], pull: Floats | None) -> Law:
+    """Lay out a group, padded to these numbers of own rows, sites and units.
 
-
-def _prior_jumps(key: Array, law: Law, picks: int) -> tuple[Array, Array, Array]:
-    """Draw the leading jumps of the prior's gamma process, by Bondesson's series.
-
-    Jumps are E exp(-T / mass) at the arrivals T of a Poisson process. Given the next arrival, the
-    first ``picks`` are uniform below it, so they need no cumulative sum.
-    Returns their logs, their units, and the depth in logs at which the series was cut.
+    Tied areas are coupled if there is a pull, and otherwise tilted jointly.
     """
-    arrival_key, key = random.split(key, 2)
-    reservoir, dtype = law.reservoir, law.alpha.dtype
-    assert reservoir is not None
-    arrival = jnp.exp(random.log_gamma(arrival_key, jnp.asarray(picks + 1, dtype)))
-    depth = arrival / (law.scale * _mass(law.area, law.segment))
-    size, time = random.words(key, 0, (picks,))
-    choice = random.words(key, 1, (picks,))[0] & np.uint32(len(reservoir) - 1)  # a power of two
-    log_jumps = jnp.log(random.exponential(size)) - random.uniform(time) * depth
-    return log_jumps, reservoir.at[choice].get(mode="promise_in_bounds"), depth
-
-
-def draw_gammas(key: Array, law: Law, plan: Plan) -> tuple[Array, Array | None]:
-    """Return a log gamma for each site, and the sites' units if they are sparse."""
-    if law.dense:
-        return random.log_gamma(key, law.alpha, plan.whole), None
-    local_key, prior_key = random.split(key, 2)
-    log_jumps, picked, _ = _prior_jumps(prior_key, law, plan.picks)
-    log_local = random.log_gamma(local_key, law.alpha, plan.whole)
-    return jnp.concatenate([log_local, log_jumps]), jnp.concatenate([law.area.sites.index, picked])
-
-
-def spread_over_units(key: Array, law: Law, state: State, plan: Plan) -> tuple[Array, Array | None]:
-    """Return weights on units. Within a cell they are an independent Dirichlet draw."""
-    sites, cells = law.area.units, len(state.weights)
-    if sites is None:
-        return state.weights, state.units
-    local_key, prior_key, spare_key = random.split(key, 3)
-    alpha, mass = sites.local, _mass(law.area, law.segment)
-    if sites.index is None:
-        alpha += _prior_part(sites, law.segment.base, mass)
-    log_gammas = random.log_gamma(local_key, alpha * law.scale, plan.whole_units)
-    units, cell = None, law.pool.cell
-    if sites.index is not None:
-        log_jumps, picked, depth = _prior_jumps(prior_key, law, plan.picks)
-        # Each cell's next jump below the cut, so that no cell is left without a unit.
-        size, wait = random.words(spare_key, 0, (cells,))
-        cell_mass = _prior_part(law.area.sites, law.segment.cell_base, mass) * law.scale
-        waited = random.exponential(wait) / cell_mass
-        log_spares = jnp.log(random.exponential(size)) - depth - waited
-        choice = random.words(spare_key, 1, (cells,))[0] % law.segment.spares.shape[1]
-        log_gammas = jnp.concatenate([log_gammas, log_jumps, log_spares])
-        units = jnp.concatenate(
-            [sites.index, picked, law.segment.spares[jnp.arange(cells), choice]]
-        )
-        cell = cell[units]
-    if cells == 1:
-        return jax.nn.softmax(log_gammas), units
-    top = jax.ops.segment_max(log_gammas, cell, cells)
-    gammas = jnp.exp(log_gammas - jnp.where(jnp.isfinite(top), top, 0)[cell])
-    totals = jax.ops.segment_sum(gammas, cell, cells)
-    return gammas * (state.weights / jnp.maximum(totals, 1))[cell], units
+    law = stacked([_area_law(group, place, sizes, pull) for place in range(len(group.members))])
+    limits = Limits.of([area.rows for area in group.areas], sizes[0])
+    law = law._replace(slope=law.slope.T[..., None], limits=limits)
+    if group.shared is not None:
+        law = law._replace(shared=Shared.of(group.shared))
+        if pull is None:
+            law = law._replace(rates=_joint_rates(law, group))
+        else:
+            law = law._replace(pull=pull[:, None, None])
+    return law._replace(rates=np.maximum(law.rates, _LEAST_RATE * (1 - law.alpha)))

@@ -1,135 +1,251 @@
-"""Small dense solves, weighted moments, and the damped Newton loop behind every tilt."""
+"""The one solve that rakes: weights g become g exp(t·z), with t such that z meets its targets.
+
+Many draws are raked side by side, one in each *lane*. Small arrays end with axes of area and
+lane, so that each step of the algebra is one long vector operation.
+"""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-# Once no weight would change by more than this, a linear step finishes the job: it meets the
-# constraints to rounding, and differs from the exponential one by under a part in a million.
-_CONVERGED = 1e-3
+Tree = TypeVar("Tree")
+
+MOST_STEPS = 60  # generous, since giving up on a solvable draw would truncate the law
+_FIRST_RADIUS = 2.0  # the longest first step; rows have variance 1
+_SAFE_REACH = 0.3  # a step that changes no log weight by more than this always descends
+_RIDGE = 0.01  # keeps the step downhill when one site holds all the weight
+_MOST_UNROLLED = 3  # beyond so many pivots, a loop compiles faster
 
 
-def dot(left: Array, right: Array) -> Array:
-    """Multiply in full precision; a GPU would otherwise round float32 to ten bits."""
-    return jnp.matmul(left, right, precision=lax.Precision.HIGHEST)
+def dot(subscripts: str, *arrays: Array) -> Array:
+    """``einsum`` in full precision; a GPU would otherwise round float32 to ten bits."""
+    return jnp.einsum(subscripts, *arrays, precision=lax.Precision.HIGHEST)
 
 
-def combine(coefficients: Array, rows: Array) -> Array:
-    """Return ``coefficients @ rows`` in a form that fuses with what follows."""
-    total = jnp.zeros(rows.shape[1], rows.dtype)
-    for coefficient, row in zip(coefficients, rows, strict=True):
-        total += coefficient * row
-    return total
+def inner(left: Array, right: Array) -> Array:
+    """Sum the products over the leading axis, in a form that fuses with what follows."""
+    shape = jnp.broadcast_shapes(left.shape[1:], right.shape[1:])
+    return sum((a * b for a, b in zip(left, right, strict=True)), jnp.zeros(shape, left.dtype))
 
 
-def _solve_in_scalars(matrix: Array, right: Array) -> tuple[Array, Array]:
-    """Eliminate entry by entry, so that under ``vmap`` every step is one long vector operation."""
-    size, eps = len(matrix), jnp.finfo(matrix.dtype).eps
-    table = [dict(enumerate([*row, last])) for row, last in zip(matrix, right, strict=True)]
-    log_det = jnp.zeros((), matrix.dtype)
-    for i, floor in enumerate([4 * eps * table[i][i] + eps**2 for i in range(size)]):
-        pivot = jnp.maximum(table[i][i], floor)
-        scaled = {j: table[i][j] / pivot for j in range(i + 1, size + 1)}
-        table = [{j: row[j] - row[i] * scaled[j] for j in scaled} for row in table]
-        table[i], log_det = scaled, log_det + jnp.log(pivot)
-    return jnp.stack([row[size] for row in table]), log_det
+def choose(condition: Array, chosen: Tree, other: Tree) -> Tree:
+    return jax.tree.map(lambda first, second: jnp.where(condition, first, second), chosen, other)
+
+
+def sweep(table: Array, count: int) -> tuple[Array, Array]:
+    """Eliminate the first ``count`` columns of (row, column, ...) tables, by Gauss-Jordan.
+
+    [[A, B], [C, D]] becomes [[I, A⁻¹B], [0, D - CA⁻¹B]]. Also returns log det A.
+    """
+    eps = jnp.finfo(table.dtype).eps
+    number = jnp.arange(len(table)).reshape(-1, *[1] * (table.ndim - 1))
+
+    def eliminate(index: Array | int, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        swept, log_det = carry
+        rounding = 4 * eps * table[index, index] + eps**2
+        pivot = jnp.maximum(swept[index, index], rounding)
+        row = swept[index] / pivot
+        others = swept - swept[:, index, None] * row
+        return jnp.where(number == index, row, others), log_det + jnp.log(pivot)
+
+    carry = table, jnp.zeros(table.shape[2:], table.dtype)
+    if count > _MOST_UNROLLED:
+        return lax.fori_loop(0, count, eliminate, carry)
+    for index in range(count):
+        carry = eliminate(index, carry)
+    return carry
 
 
 def solve(matrix: Array, right: Array) -> tuple[Array, Array]:
-    """Solve a small positive definite system, and return the log determinant too."""
-    if 0 < len(matrix) <= 3 and right.ndim == 1:
-        return _solve_in_scalars(matrix, right)
-    size, info = len(matrix), jnp.finfo(matrix.dtype)
-    table = jnp.column_stack([matrix, right])
-    floor = 4 * info.eps * jnp.diagonal(matrix) + info.eps**2
-
-    def eliminate(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        table, log_det = carry
-        pivot = jnp.maximum(table[index, index], floor[index])
-        row = table[index] / pivot
-        others = table - table[:, index, None] * row
-        is_pivot = (jnp.arange(size) == index)[:, None]
-        return jnp.where(is_pivot, row, others), log_det + jnp.log(pivot)
-
-    log_det = jnp.zeros((), matrix.dtype)
-    if size:
-        table, log_det = lax.fori_loop(0, size, eliminate, (table, log_det), unroll=size <= 2)
-    return table[:, size:].reshape(right.shape), log_det
+    """Solve (row, row, ...) positive definite systems, and return their log determinants too."""
+    swept, log_det = sweep(jnp.concatenate([matrix, right[:, None]], axis=1), len(matrix))
+    return swept[:, -1], log_det
 
 
-def moments(weights: Array, rows: Array, fixed_rows: bool) -> tuple[Array, Array, Array]:
-    """Return the sum of the weights, and the mean and covariance of the rows under them.
+def with_idle(matrix: Array, idle: Array, ridge: Array | float = 0.0) -> Array:
+    """Give idle rows of a square matrix the rows and columns of the identity."""
+    identity = jnp.eye(len(matrix), dtype=matrix.dtype).reshape(
+        *matrix.shape[:2], *[1] * (matrix.ndim - 2)
+    )
+    return jnp.where(idle[:, None] | idle, identity, matrix + ridge * identity)
 
-    Where proposals share their rows, a batch of them is one product with a table of squares.
+
+class Moments(NamedTuple):
+    log_total: Array  # (area, lane)
+    mean: Array  # (row, area, lane)
+    covariance: Array  # (row, row, area, lane)
+
+    @classmethod
+    def of(cls, sums: Array, log_scale: Array | float = 0.0) -> "Moments":
+        """From the sums of w (1, z)(1, z)', where w is the weight over exp(``log_scale``)."""
+        total = sums[0, 0]
+        mean = sums[0, 1:] / total
+        return cls(log_scale + jnp.log(total), mean, sums[1:, 1:] / total - mean[:, None] * mean)
+
+
+class SharedGoal(NamedTuple):
+    """Σ over areas of loading @ (the means of the shared rows) must equal ``targets``."""
+
+    loading: Array  # (constraint, shared row, area, 1)
+    targets: Array  # (constraint, 1, lane)
+    idle: Array
+    mass: Array  # (area, lane): a shift s tilts an area's shared rows by s @ loading / mass
+
+
+class Goal(NamedTuple):
+    """Own rows come first, and must average ``targets`` unless they are idle."""
+
+    targets: Array  # (own row, area, lane)
+    idle: Array
+    span: Array  # (area, 1): no site's rows are longer than this, as a vector
+    shared: SharedGoal | None = None
+
+
+class Step(NamedTuple):
+    tilt: Array  # (row, area, lane)
+    shift: Array  # (constraint, 1, lane)
+    log_det: Array  # of the own rows' covariance
+    regression: Array  # (own row, other row, area, lane)
+    schur: Array  # (constraint, constraint, 1, lane)
+
+
+def over_areas(parts: Array) -> Array:
+    return parts.sum(axis=-2, keepdims=True)
+
+
+def newton_step(at: Moments, goal: Goal, ridge: float = 0.0) -> Step:
+    """Return the change of tilt that would meet the goal if the means were linear in it.
+
+    With shared constraints the system is block-arrow: each area eliminates its own rows, and the
+    Schur complement Σ B (C_uu - C_uz C_zz⁻¹ C_zu) B' / mass gives the shift.
     """
-    padded = jnp.vstack([jnp.ones_like(weights, shape=(1, rows.shape[1])), rows])
-    if fixed_rows:
-        first, second = np.triu_indices(len(padded))
-        position = np.empty((len(padded), len(padded)), np.int32)
-        position[first, second] = position[second, first] = np.arange(len(first))
-        sums = dot(weights, (padded[first] * padded[second]).T)[position]
-    else:
-        sums = dot(padded * weights, padded.T)
-    mean = sums[0, 1:] / sums[0, 0]
-    return sums[0, 0], mean, sums[1:, 1:] / sums[0, 0] - jnp.outer(mean, mean)
+    own = len(goal.targets)
+    others = jnp.zeros_like(at.mean[own:])
+    idle = jnp.concatenate([jnp.broadcast_to(goal.idle, goal.targets.shape), others > 0])
+    gap = jnp.where(goal.idle, 0, goal.targets - at.mean[:own])
+    covariance = with_idle(at.covariance, idle, ridge * inner(gap, gap))
+    right = jnp.concatenate([gap, others])
+    swept, log_det = sweep(jnp.concatenate([covariance, right[:, None]], axis=1), own)
+    own_step = swept[:own, -1]
+    regression = swept[:own, own:-1]
+    if goal.shared is None:
+        nothing = jnp.zeros((0, *log_det.shape), gap.dtype)
+        return Step(jnp.concatenate([own_step, others]), nothing, log_det, regression, nothing)
+
+    loading, targets, shared_idle, mass = goal.shared
+    by_row = loading.swapaxes(0, 1)
+    after_own_step = at.mean[own:] - swept[own:, -1]
+    shared_gap = targets - over_areas(inner(by_row, after_own_step[:, None]))
+    spread = inner(swept[own:, own:-1, None] / mass, by_row[:, None])
+    schur = with_idle(over_areas(inner(by_row[:, :, None], spread[:, None])), shared_idle)
+    shift, _ = solve(schur, jnp.where(shared_idle, 0, shared_gap))
+    shared_step = jnp.sum(loading * shift[:, None], axis=0) / mass
+    own_step -= inner(regression.swapaxes(0, 1), shared_step[:, None])
+    return Step(jnp.concatenate([own_step, shared_step]), shift, log_det, regression, schur)
 
 
-class Evaluation(NamedTuple):
-    """A convex objective at one point."""
+def step_length(step: Step, goal: Goal) -> tuple[Array, Array]:
+    """Return a step's length, and a bound on how much it changes any log weight."""
+    length = jnp.sqrt(inner(step.tilt, step.tilt))
+    reach = length * goal.span
+    if goal.shared is None:
+        return length, reach
+    return length.max(axis=0, keepdims=True), reach.max(axis=0, keepdims=True)
 
-    value: Array
-    step: Any  # the Newton step, shaped as the point is
-    reach: Array  # the largest change that the step makes to a log weight
-    hopeless: Array  # the point proves that there is no minimum
-    extra: Any
 
-
-class Solution(NamedTuple):
-    point: Any
-    at: Evaluation
+class Raked(NamedTuple):
+    tilt: Array
+    shift: Array
+    log_total: Array  # close to the log of the raked weights' sum, and never above it
     solved: Array
     gave_up: Array  # neither solved nor shown to have no solution
 
 
-def minimise(evaluate: Callable[[Any], Evaluation], start: Any, max_steps: int) -> Solution:
-    """Take Newton steps inside a trust region, and stop one small step short of the minimum.
+class _Search(NamedTuple):
+    tilt: Array
+    shift: Array
+    log_total: Array
+    value: Array  # of the objective
+    tilt_step: Array
+    shift_step: Array
+    slope: Array  # of the log total along the step
+    length: Array
+    reach: Array
 
-    The value may be an array, of objectives that are minimised side by side.
+
+def rake(
+    moments_at: Callable[[Array, Array], Moments],
+    goal: Goal,
+    start: tuple[Array, Array],
+    least_log_weight: Array,
+    close_enough: float,
+) -> Raked:
+    """Minimise the convex log Σ g exp(t·(z - targets)), by Newton's method in a trust region.
+
+    Tied areas minimise the sum of that, each times its mass, less shift·targets.
+
+    Args:
+        moments_at: Takes a tilt and a guess at the log total, which keeps ``exp`` in range.
+        start: The first tilt, and the guess for it.
+        least_log_weight: The smallest log g. If there is a solution, some site has
+            t·(z - targets) >= 0, so an objective below this proves that there is none.
+        close_enough: The search ends with a step that changes no log weight by more than this.
     """
 
-    def searching(at: Evaluation) -> Array:
-        return ~(at.reach < _CONVERGED) & ~at.hopeless
+    def objective(by_area: Array) -> Array:
+        return by_area if goal.shared is None else over_areas(goal.shared.mass * by_area)
 
-    def unfinished(carry: tuple) -> Array:
-        count, _, at, _ = carry
-        return (count < max_steps) & searching(at).any()
+    def evaluate(tilt: Array, shift: Array, guess: Array) -> _Search:
+        at = moments_at(tilt, guess)
+        step = newton_step(at, goal, _RIDGE)
+        value = objective(at.log_total - inner(tilt[: len(goal.targets)], goal.targets))
+        if goal.shared is not None:
+            value -= inner(shift, goal.shared.targets)
+        slope = inner(step.tilt, at.mean)
+        return _Search(
+            tilt, shift, at.log_total, value, step.tilt, step.shift, slope, *step_length(step, goal)
+        )
 
-    def advance(carry: tuple) -> tuple:
-        count, point, at, radius = carry
-        first, taken = count == 0, jnp.minimum(radius, at.reach)
-        trial = jax.tree.map(lambda x, dx: x + dx * (taken / at.reach), point, at.step)
-        there = evaluate(trial)
-        # A short step always descends, and rounding must not be allowed to say otherwise.
-        better = (first | (there.value <= at.value) | (taken < 0.3)) & searching(at)
-        point, at = choose(better, (trial, there), (point, at))
-        return count + 1, point, at, jnp.where(better, jnp.maximum(radius, 3 * taken), taken / 3)
+    floor = objective(least_log_weight) - 1  # the margin is for rounding
 
-    blank = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(evaluate, start))
-    blank = blank._replace(reach=blank.reach + 1)
-    _, point, at, _ = lax.while_loop(unfinished, advance, (0, start, blank, blank.value + 6))
-    solved = at.reach < _CONVERGED
-    return Solution(point, at, solved, ~solved & ~at.hopeless)
+    def searching(at: _Search) -> Array:
+        return (at.reach >= close_enough) & (at.value >= floor)
 
+    def unfinished(carry: tuple[Array, _Search, Array]) -> Array:
+        count, at, _ = carry
+        return (count < MOST_STEPS) & searching(at).any()
 
-def choose(condition: Array, chosen: Any, other: Any) -> Any:
-    """Pick between two trees, by a flag that spans their leading axes."""
+    def advance(carry: tuple[Array, _Search, Array]) -> tuple[Array, _Search, Array]:
+        count, at, radius = carry
+        share = jnp.minimum(radius / at.length, 1)
+        trial = evaluate(
+            at.tilt + share * at.tilt_step,
+            at.shift + share * at.shift_step,
+            at.log_total + share * at.slope,
+        )
+        descends = (trial.value <= at.value) | (share * at.reach < _SAFE_REACH)
+        better = descends & searching(at) & jnp.isfinite(trial.reach)
+        taken = share * at.length
+        radius = jnp.where(better, jnp.maximum(radius, 3 * taken), taken / 3)
+        return count + 1, choose(better | (count == 0), trial, at), radius
 
-    def pick(first: Array, second: Array) -> Array:
-        flag = condition.reshape(condition.shape + (1,) * (first.ndim - condition.ndim))
-        return jnp.where(flag, first, second)
-
-    return jax.tree.map(pick, chosen, other)
+    # The loop's first turn takes a step of nothing, so that ``evaluate`` is compiled only once.
+    tilt, guess = start
+    constraints = 0 if goal.shared is None else len(goal.shared.targets)
+    shift = jnp.zeros((constraints, *floor.shape), tilt.dtype)
+    far = jnp.full_like(floor, jnp.finfo(tilt.dtype).max)
+    length = jnp.full_like(floor, _FIRST_RADIUS / 3)
+    first = _Search(tilt, shift, guess, far, 0 * tilt, shift, 0 * guess, length, far)
+    _, at, _ = lax.while_loop(unfinished, advance, (jnp.int32(0), first, length))
+    solved = at.reach < close_enough
+    last = jnp.where(solved, 1, 0).astype(tilt.dtype)
+    return Raked(
+        tilt=at.tilt + last * at.tilt_step,
+        shift=at.shift + last * at.shift_step,
+        log_total=at.log_total + last * at.slope,
+        solved=solved,
+        gave_up=~solved & ~(at.value < floor),
+    )

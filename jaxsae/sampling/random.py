@@ -5,7 +5,8 @@ arithmetic that follows. Noise is made in float32; what is built from it takes t
 """
 
 import math
-from functools import reduce
+from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +16,15 @@ from jax.custom_batching import custom_vmap
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
+_MOST_WHOLE = 4  # up to this whole shape, a product of uniforms is the fastest gamma draw
+_MOST_ATTEMPTS = 64  # each succeeds 95% of the time, so this only stops a shape that is not finite
 
 
 @jax.jit
 def _threefry(key: Array, left: Array, right: Array) -> tuple[Array, Array]:
     schedule = (key[0], key[1], key[0] ^ key[1] ^ _PARITY)
-    left, right = left + key[0], right + key[1]
+    left = left + key[0]
+    right = right + key[1]
     for turn in range(20):
         bits = _ROTATIONS[turn % 8]
         left = left + right
@@ -33,7 +37,10 @@ def _threefry(key: Array, left: Array, right: Array) -> tuple[Array, Array]:
 
 
 def words(key: Array, stream: Array | int, shape: tuple[int, ...]) -> tuple[Array, Array]:
-    """Return two arrays of 32 random bits. The streams of one key are independent."""
+    """Return two arrays of 32 random bits. The streams of one key are independent.
+
+    A key shaped (2, ...) holds many keys, which broadcast against ``shape``.
+    """
     counter = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(shape)
     return _threefry(key, counter, jnp.full(shape, stream, jnp.uint32))
 
@@ -64,35 +71,31 @@ def normal(word: Array) -> Array:
 
 
 @custom_vmap
-def _in_any_lane(flags: Array) -> Array:
+def in_any_lane(flags: Array) -> Array:
     """One answer for a whole batch, so that a loop under ``vmap`` needs no masks."""
     return flags.any()
 
 
-@_in_any_lane.def_vmap
+@in_any_lane.def_vmap
 def _in_any_lane_of_batch(_size: int, _batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return _in_any_lane(flags), False
+    return in_any_lane(flags), False
 
 
-def log_gamma(key: Array, alpha: Array, whole: int = 0, attempts: int = 0) -> Array:
-    """Return the logs of Gamma(alpha) draws; a shape of zero gives minus infinity.
+Bits = Callable[[Array | int], tuple[Array, Array]]  # the words of a numbered stream
 
-    ``whole > 0`` promises that every shape is a whole number up to ``whole``, which is faster.
-    ``attempts > 0`` stops rejection after so many, and leaves NaN: under 0.05 ** attempts of draws.
+
+def log_gamma_by_rejection(bits: Bits, alpha: Array) -> Array:
+    """Return the logs of Gamma(alpha) draws, by Marsaglia and Tsang (2000).
+
+    With d = alpha - 1/3 and a normal x, the draw is d (1 + x / √(9d))³, if it is accepted. Below a
+    shape of 1, Gamma(a) = Gamma(a + 1) U^(1/a), so a shape of zero gives minus infinity.
+    It leaves the second word of stream 0 unused.
     """
-    if whole:
-        product = jnp.ones(alpha.shape, jnp.float32)
-        for term in range(whole):
-            word = words(key, term // 2, alpha.shape)[term % 2]
-            product *= jnp.where(alpha > term + 0.5, uniform(word), 1)
-        return jnp.log(-jnp.log(product)).astype(alpha.dtype)
-
-    # Marsaglia and Tsang (2000). Below a shape of 1, Gamma(a) = Gamma(a + 1) U^(1/a).
     scale = jnp.where(alpha < 1, alpha + 1, alpha) - 1 / 3
     coarse = scale.astype(jnp.float32)
 
-    def attempt(stream: Array | int) -> Array:
-        first, second = words(key, stream, alpha.shape)
+    def attempt(stream: Array) -> Array:
+        first, second = bits(stream)
         x = normal(first)
         trial = x * lax.rsqrt(9 * coarse)
         log_ratio = x**2 / 2 + coarse * (3 * jnp.log1p(trial) - trial * (3 + trial * (3 + trial)))
@@ -101,16 +104,36 @@ def log_gamma(key: Array, alpha: Array, whole: int = 0, attempts: int = 0) -> Ar
     def merged(earlier: Array, latest: Array) -> Array:
         return jnp.where(jnp.isnan(earlier), latest, earlier)
 
-    pending = jnp.where(alpha > 0, jnp.float32(jnp.nan), jnp.float32(0))
-    offsets = [pending, *(attempt(stream + 1) for stream in range(attempts))]
-    if not attempts:
+    def unfinished(carry: tuple[Array, Array, Array]) -> Array:
+        stream, earlier, latest = carry
+        return in_any_lane(jnp.isnan(merged(earlier, latest).sum())) & (stream < _MOST_ATTEMPTS)
+
+    def again(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         # Each is merged a turn late: fused into an update in place, it would not be vectorised.
-        _, *offsets = lax.while_loop(
-            # The cap only ends the loop for a shape that is not finite.
-            lambda carry: _in_any_lane(jnp.isnan(merged(*carry[1:]).sum())) & (carry[0] < 64),
-            lambda carry: (carry[0] + 1, merged(*carry[1:]), attempt(carry[0])),
-            (jnp.uint32(1), pending, pending),
-        )
-    offset = reduce(merged, offsets)
-    boost = jnp.where(alpha < 1, exponential(words(key, 0, alpha.shape)[0]) / alpha, 0)
-    return jnp.log(scale) + 3 * jnp.log1p(offset) - boost
+        stream, earlier, latest = carry
+        return stream + 1, merged(earlier, latest), attempt(stream)
+
+    boost = jnp.where(alpha < 1, exponential(bits(0)[0]) / alpha, 0)
+    pending = jnp.broadcast_to(jnp.where(alpha > 0, jnp.float32(jnp.nan), 0), boost.shape)
+    _, earlier, latest = lax.while_loop(unfinished, again, (jnp.uint32(1), pending, pending))
+    return jnp.log(scale) + 3 * jnp.log1p(merged(earlier, latest)) - boost
+
+
+def _log_gamma_of_whole(bits: Bits, alpha: Array) -> Array:
+    """Gamma(k) is minus the log of a product of k uniforms."""
+    factors = [
+        jnp.where(alpha > term, uniform(bits(term // 2)[term % 2]), 1)
+        for term in range(_MOST_WHOLE)
+    ]
+    return jnp.log(-jnp.log(math.prod(factors))).astype(alpha.dtype)
+
+
+def log_gamma(key: Array, alpha: Array, shape: tuple[int, ...]) -> Array:
+    """Return the logs of Gamma(alpha) draws in this shape, by the faster way that suits alpha."""
+    bits = partial(words, key, shape=shape)
+    general = in_any_lane((alpha != jnp.round(alpha)) | (alpha > _MOST_WHOLE))
+    return lax.cond(
+        general,
+        lambda: log_gamma_by_rejection(bits, alpha),
+        lambda: _log_gamma_of_whole(bits, alpha),
+    )

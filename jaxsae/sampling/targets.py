@@ -1,32 +1,55 @@
-"""Inequalities: targets drawn for those that bind, and a test for those that seldom do."""
+"""Targets for raked draws under an inequality that binds, from a truncated normal law."""
 
-import jax
-import jax.numpy as jnp
-from jax import Array
+from typing import NamedTuple
 
-from . import random
-from .model import Bounds
+import numpy as np
+from scipy.special import log_ndtr, ndtri_exp
 
+from .geometry.rows import Floats, Normal, Rows, moments
+from .geometry.shared import SharedRows
 
-def _inverse_scale(bounds: Bounds, precision: Array) -> Array:
-    """A logistic law is close to a normal one in the middle and an exponential one in the tail."""
-    return jnp.sqrt(2.5 * precision + (precision * bounds.decay) ** 2)
+_GIBBS_SWEEPS = 30  # for several binding rows; with one, a single sweep is exact
 
 
-def draw_targets(key: Array, bounds: Bounds, precision: Array) -> Array:
-    """Draw a target for each tilted row. An equality has no room, so it gets its own."""
-    count, inverse = len(bounds.idle), _inverse_scale(bounds, precision)
-    low, high = bounds.low[:count], bounds.high[:count]
-    start, end = jax.nn.sigmoid(low * inverse), jax.nn.sigmoid(high * inverse)
-    level = start + random.uniform(random.words(key, 0, (count,))[0]) * (end - start)
-    return jnp.clip((jnp.log(level) - jnp.log1p(-level)) / inverse, low, high)
+def _truncated_normal(low: Floats, high: Floats, generator: np.random.Generator) -> Floats:
+    """Invert the distribution function in logs, in the lower tail, where it is accurate."""
+    flipped = low > -high
+    start = log_ndtr(np.where(flipped, -high, low))
+    end = log_ndtr(np.where(flipped, -low, high))
+    level = end + np.log1p(generator.random(len(low)) * np.expm1(start - end))
+    return np.clip(np.where(flipped, -1, 1) * ndtri_exp(level), low, high)
 
 
-def log_target_density(targets: Array, bounds: Bounds, precision: Array) -> Array:
-    """The log density of ``draw_targets``, up to a constant."""
-    distance = jnp.abs(targets * _inverse_scale(bounds, precision))
-    return -jnp.sum(distance + 2 * jnp.log1p(jnp.exp(-distance)))
+def given_equalities(alpha: Floats, z: Floats, equalities: int) -> Normal:
+    """Approximate the law of the rows' means under Dirichlet weights, once the first are 0."""
+    mean, covariance = moments(alpha / alpha.sum(), z)
+    normal = Normal(mean, covariance / (alpha.sum() + 1))
+    for row in range(equalities):
+        if normal.varies(row):
+            normal.pin(row, 0)
+    return normal
 
 
-def within(means: Array, bounds: Bounds, rows: slice) -> Array:
-    return jnp.all((means >= bounds.low[rows]) & (means <= bounds.high[rows]))
+class TargetLaw(NamedTuple):
+    rows: Rows | SharedRows
+    normal: Normal | None  # of the rows' means; None if no inequality binds
+
+    def draw(self, count: int, length: int, generator: np.random.Generator) -> Floats:
+        """Return (``length``, ``count``) targets. They are 0 in every row that is not drawn."""
+        targets = np.zeros((length, count))
+        if self.normal is None:
+            return targets
+        drawn = slice(self.rows.equalities, self.rows.tilted)
+        mean = self.normal.mean[drawn]
+        covariance = self.normal.covariance[drawn, drawn]
+        precision = np.linalg.inv(covariance + 1e-12 * np.eye(len(mean)))
+        low = self.rows.low[drawn]
+        high = self.rows.high[drawn]
+        values = targets[drawn]
+        for _ in range(1 if len(mean) == 1 else _GIBBS_SWEEPS):
+            for row, line in enumerate(precision):
+                centre = values[row] - line @ (values - mean[:, None]) / line[row]
+                sd = line[row] ** -0.5
+                ends = (low[row] - centre) / sd, (high[row] - centre) / sd
+                values[row] = centre + sd * _truncated_normal(*ends, generator)
+        return targets

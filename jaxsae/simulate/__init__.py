@@ -1,7 +1,7 @@
 """Repeated-sampling studies: a population, a design and some estimators in, a tidy table out."""
 
 from .catalogue import STUDIES, named_study
-from .designs import Feasible, ProportionalToSize, SimpleRandom, Stratified
+from .designs import Feasible, ProportionalToSize, SimpleRandom, Stratified, TwoStage
 from .estimators import GCDP, Batched
 from .runner import study
 from .scoring import Study
@@ -15,6 +15,7 @@ __all__ = [
     "SimpleRandom",
     "Stratified",
     "Study",
+    "TwoStage",
     "named_study",
     "study",
 ]

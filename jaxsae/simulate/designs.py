@@ -1,6 +1,7 @@
 """Sampling designs. Each is a function of a population and a generator, and returns a sample.
 
-Samples gain the column ``weight``; those drawn without replacement also gain ``stratum_size``.
+Samples gain the column ``weight``; those drawn in one stage without replacement also gain
+``stratum_size``.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -130,6 +131,36 @@ class ProportionalToSize:
 
 
 @dataclass(frozen=True)
+class TwoStage:
+    """A simple random sample of ``m`` clusters from each area, then of ``n`` units from each.
+
+    ``clusters`` is a column that numbers them, within areas or across them. ``m`` may differ by
+    area. Where there are fewer clusters or units than asked for, all are taken.
+    """
+
+    clusters: str
+    m: Sizes
+    n: int
+
+    def __call__(self, population: Population, generator: np.random.Generator) -> pd.DataFrame:
+        most = whole_number("n", self.n, 1)
+        cluster = np.empty(len(population.frame), np.intp)
+        for number, members in enumerate(population.members(self.clusters).values()):
+            cluster[members] = number
+        rows = []
+        weights = []
+        for label, members in population.members(population.area).items():
+            present = np.unique(cluster[members])
+            count = min(_size(self.m, label), len(present))
+            for chosen in generator.choice(present, count, replace=False):
+                units = members[cluster[members] == chosen]
+                rows.append(generator.choice(units, min(most, len(units)), replace=False))
+                weight = len(present) / count * len(units) / len(rows[-1])
+                weights.append(np.full(len(rows[-1]), weight))
+        return population.sample(rows, weight=weights)
+
+
+@dataclass(frozen=True)
 class Feasible:
     """The thesis's plan (3.17): redraw until the constraints can be met.
 
@@ -143,17 +174,15 @@ class Feasible:
     def __call__(self, population: Population, generator: np.random.Generator) -> pd.DataFrame:
         for redrawn in range(self.attempts):
             sample = self.design(population, generator)
-            given = (
+            limits = prepare_design(
+                sample,
+                [population.y],
                 population.area,
                 population.areas,
-                "N",
-                None,
-                self.constraints,
-                False,
-                0,
-                "error",
+                size="N",
+                constraints=self.constraints,
             )
-            if is_feasible(prepare_design(sample, [population.y], *given)):
+            if is_feasible(limits):
                 sample.attrs["redrawn"] = redrawn
                 return sample
         raise InputError(

@@ -4,7 +4,7 @@ import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor, Future, wait
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
 
@@ -12,14 +12,19 @@ import pandas as pd
 
 from ..data.survey import finite_number
 from ..dirichlet.estimator import gcdp
-from ..dirichlet.execution import run_together
+from ..dirichlet.finishing import finish as finish_plan
 from ..dirichlet.request import Request
+from ..dirichlet.runs import Plan, plan_runs
 from ..errors import InputError
 from ..results.posterior import Posterior
 from ..results.result import Result, Results
+from ..sampling.engine import sample_models
 
 Columns: TypeAlias = pd.DataFrame | dict[str, Any]
 _RERUNS = 2
+# A checkpoint knows a study by its estimators' repr. These are left out of it at their defaults,
+# so that a checkpoint from before they existed still resumes.
+_LATER_ARGUMENTS = {"clusters": None, "covariates": ()}
 
 
 class Replicate(NamedTuple):
@@ -75,33 +80,37 @@ class GCDP:
         self.least_ess = finite_number("least_ess", least_ess)
 
     def __repr__(self) -> str:
-        return (
-            f"GCDP({self.arguments | {'mesh': None}}, also={self.also}, least_ess={self.least_ess})"
-        )
+        shown = {
+            name: value
+            for name, value in (self.arguments | {"mesh": None}).items()
+            if name not in _LATER_ARGUMENTS or value != _LATER_ARGUMENTS[name]
+        }
+        return f"GCDP({shown}, also={self.also}, least_ess={self.least_ess})"
 
-    def _request(self, replicate: Replicate, num_samples: int | None) -> Request:
+    def _plan(self, replicate: Replicate, reruns: int) -> Plan:
         sample, areas, _, seed = replicate
-        given = {"sample": sample, "areas": areas, "seed": seed, "progress": False}
-        longer = {"num_samples": num_samples} if num_samples else {}
-        return Request(self.arguments | given | longer)
+        given = self.arguments | {"sample": sample, "areas": areas, "seed": seed}
+        return plan_runs(Request(**given | {"num_samples": 3**reruns * given["num_samples"]}))
 
     def _start(self, replicates: Sequence[Replicate], pool: Executor, reruns: int = 0) -> Started:
         """Only the sampling goes to the pool: threads that all run Python slow each other."""
-        count = 3**reruns * self.arguments["num_samples"] if reruns else None
-        requests = [_attempt(self._request, replicate, count) for replicate in replicates]
-        valid = [request for request in requests if isinstance(request, Request)]
+        plans = [_attempt(self._plan, replicate, reruns) for replicate in replicates]
+        valid = [plan for plan in plans if isinstance(plan, Plan)]
         if not valid:
-            return Started(None, lambda: requests)
-        layouts = [job.layout for request in valid for job in request.jobs]
-        sampling = pool.submit(run_together, layouts, valid[0].budget, self.least_ess)
+            return Started(None, lambda: plans)
+        models = [model for plan in valid for model in plan.models]
+        settings = replace(valid[0].settings, least_ess=self.least_ess)
+        sampling = pool.submit(sample_models, models, settings)
         if self.arguments["mesh"] is not None:  # two programs must not share its devices
             wait([sampling])
 
         def finish() -> list[Any]:
             draws = iter(sampling.result())
             fits = [
-                r.finish([next(draws) for _ in r.jobs]) if isinstance(r, Request) else r
-                for r in requests
+                finish_plan(plan, [next(draws) for _ in plan.runs])
+                if isinstance(plan, Plan)
+                else plan
+                for plan in plans
             ]
             short = [i for i, fit in enumerate(fits) if _least_ess(fit) < self.least_ess]
             if short and reruns < _RERUNS:

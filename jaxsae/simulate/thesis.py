@@ -12,7 +12,7 @@ from ..classical.indirect import survey_regression
 from ..classical.nested_error import nested_error
 from ..data.table import Table
 from ..dirichlet.constraints import Mean
-from ..dirichlet.request import Request
+from ..dirichlet.runs import Plan
 from .designs import Feasible, Population, SimpleRandom
 from .estimators import GCDP, Replicate
 from .runner import Scenario, sampled
@@ -114,9 +114,9 @@ def across() -> list[Scenario]:
 class _Benchmarked(GCDP):
     """Case III also holds the overall mean to each sample's own, which goes in the areas table."""
 
-    def _request(self, replicate: Replicate, num_samples: int | None) -> Request:
+    def _plan(self, replicate: Replicate, reruns: int) -> Plan:
         areas = replicate.areas.assign(overall=replicate.sample.health.mean())
-        return super()._request(replicate._replace(areas=areas), num_samples)
+        return super()._plan(replicate._replace(areas=areas), reruns)
 
 
 def health(given: Any = None) -> list[Scenario]:

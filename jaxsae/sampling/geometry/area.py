@@ -1,81 +1,71 @@
 """The geometry of one area's own constraints."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
 from . import programs
-from .centre import interior_weights, rate_slope
+from .interior import interior_weights
 from .rows import (
     DRAW_BELOW,
     ROUNDING,
+    Flags,
     Floats,
     Normal,
+    Rows,
     Sorted,
     moments,
+    relaxation,
     sort_rows,
     standardise,
     violation,
-    widening,
 )
+
+# How closely limits that came from a linear program can be trusted to agree, in sds.
+PROGRAM_TOLERANCE = 1e-6
 
 
 class Constraints(NamedTuple):
     """``low <= features @ weights <= high``, for weights that are Dirichlet(alpha)."""
 
-    features: Floats  # (features, sites), each in units of its sd
+    features: Floats  # (feature, site), each in units of its sd
     low: Floats  # infinite where a feature is free
     high: Floats
     alpha: Floats
 
-    def on(self, sites: NDArray[np.bool_]) -> "Constraints":
+    def on(self, sites: Flags) -> "Constraints":
         return self._replace(features=self.features[:, sites], alpha=self.alpha[sites])
 
 
 class AreaGeometry(NamedTuple):
-    """Kept rows are ``matrix @ (features - centre)``: equalities, drawn ones, then checked ones."""
-
-    support: NDArray[np.bool_] | None  # None when every site may have weight
+    support: Flags  # the sites that may have weight
     reduced: Constraints  # on the support, with any limits moved
-    weights: Floats  # a feasible point
-    matrix: Floats
-    centre: Floats
-    low: Floats
-    high: Floats
-    equalities: int
-    slope: Floats  # one for each tilted row
-    least_rate: float
+    weights: Floats  # a feasible point on the support
+    rows: Rows
+    equal: list[int]  # the features behind the equalities
     moved: Floats  # how far each limit had to go to be met
-    involved: NDArray[np.bool_]  # the features whose limits conflict, if any moved
-    improper: bool
-    # Set by ``lean.leaned``: multiplies the prior on sites with these features, and its mass.
-    lean: Callable[[Floats], Floats] | None = None
-    mass_factor: float = 1.0
+    involved: Flags  # the features whose limits conflict, if any moved
 
     @property
-    def tilted(self) -> int:
-        return len(self.slope)
-
-    def rows(self, features: Floats) -> Floats:
-        return self.matrix @ (features - self.centre[:, None])
+    def is_a_point(self) -> bool:
+        return len(self.weights) == self.rows.equalities + 1
 
 
-def _is_improper(problem: Constraints, rows: Sorted, centre: Floats) -> bool:
+def is_improper(area: AreaGeometry) -> bool:
     """The density has infinite mass when the sites off the target hold too little of alpha."""
-    z = problem.features[rows.equal] - centre[rows.equal, None]
-    exact, alpha = np.abs(z) < ROUNDING, problem.alpha
-    on_all = exact.all(axis=0)
+    alpha = area.reduced.alpha
+    z = area.reduced.features[area.equal] - area.rows.centre[area.equal, None]
+    on_target = np.abs(z) < ROUNDING
+    on_all = on_target.all(axis=0)
     if len(z) and on_all.any() and alpha[~on_all].sum() <= len(z):
         return True
-    return any(
-        on.any()
-        and alpha[~on].sum() <= 1
-        and interior_weights(alpha[on], np.delete(z, row, axis=0)[:, on]) is not None
-        for row, on in enumerate(exact)
-    )
+    for row, on in enumerate(on_target):
+        if on.any() and alpha[~on].sum() <= 1:
+            other_rows = np.delete(z, row, axis=0)
+            if interior_weights(alpha[on], other_rows[:, on]) is not None:
+                return True
+    return False
 
 
 def _sort_at(problem: Constraints, weights: Floats, draw_below: float) -> Sorted:
@@ -86,6 +76,22 @@ def _sort_at(problem: Constraints, weights: Floats, draw_below: float) -> Sorted
 
 def _weights_at(problem: Constraints, rows: list[int], centre: Floats) -> Floats | None:
     return interior_weights(problem.alpha, problem.features[rows] - centre[rows, None])
+
+
+def _passes_checks(problem: Constraints, rows: Sorted, weights: Floats) -> bool:
+    values = problem.features @ weights
+    inside = (values > rows.low + ROUNDING) & (values < rows.high - ROUNDING)
+    return bool(inside[rows.checked].all())
+
+
+def _weights_near(problem: Constraints, rows: Sorted, inside: Floats) -> Floats:
+    """Go from a known interior point as far toward the likely values as can be solved."""
+    safe = problem.features @ inside
+    for share in (0.9, 0.5, 0.0):
+        weights = _weights_at(problem, rows.tilted, safe + share * (rows.centre - safe))
+        if weights is not None:
+            return weights
+    return inside
 
 
 def prove_interior(
@@ -105,30 +111,18 @@ def prove_interior(
     if weights is not None and (rows.drawn or rows.checked):
         # Which inequalities bind is better judged where the equalities already hold.
         again = _sort_at(problem, weights, draw_below)
-        rows = again if again.equal == rows.equal else rows
+        if again.equal == rows.equal:
+            rows = again
         weights = _weights_at(problem, rows.tilted, rows.centre)
-        if weights is not None:
-            values, low, high = (
-                v[rows.checked] for v in (problem.features @ weights, rows.low, rows.high)
-            )
-            weights = (
-                weights if np.all((values > low + ROUNDING) & (values < high - ROUNDING)) else None
-            )
+        if weights is not None and not _passes_checks(problem, rows, weights):
+            weights = None
     if weights is None and inside is not None:
-        safe = problem.features @ inside
-        for share in (0.9, 0.5, 0.0):
-            weights = _weights_at(problem, rows.tilted, safe + share * (rows.centre - safe))
-            if weights is not None:
-                break
-        weights = inside if weights is None else weights
+        weights = _weights_near(problem, rows, inside)
     return None if weights is None else _describe(problem, rows, weights)
 
 
 def _describe(problem: Constraints, rows: Sorted, weights: Floats) -> AreaGeometry:
     centre, covariance = moments(weights, problem.features)
-    matrix, low, high = standardise(covariance, rows, centre)
-    z = matrix[: len(rows.tilted)] @ (problem.features - centre[:, None])
-    slope = rate_slope(problem.alpha, z)
     moved = violation(centre, problem.low, problem.high)
     moved[rows.checked] = 0
     # Later steps get limits that can be met exactly.
@@ -138,22 +132,14 @@ def _describe(problem: Constraints, rows: Sorted, weights: Floats) -> AreaGeomet
         low=np.where(equal, centre, np.fmin(problem.low, met)),
         high=np.where(equal, centre, np.fmax(problem.high, met)),
     )
-    least_rate = float((1 + slope @ z).min())
-    improper = _is_improper(problem, rows, centre)
     return AreaGeometry(
-        None,
-        reduced,
-        weights,
-        matrix,
-        centre,
-        low,
-        high,
-        len(rows.equal),
-        slope,
-        least_rate,
-        moved,
-        moved > ROUNDING,
-        improper,
+        support=np.ones(len(weights), bool),
+        reduced=reduced,
+        weights=weights,
+        rows=standardise(covariance, rows, centre),
+        equal=rows.equal,
+        moved=moved,
+        involved=moved > ROUNDING,
     )
 
 
@@ -162,36 +148,46 @@ def system_of(problem: Constraints) -> programs.System:
     return programs.System(sums, sparse.csr_array(problem.features), problem.low, problem.high)
 
 
-def _on_extremes(problem: Constraints) -> NDArray[np.bool_]:
+def _on_extremes(problem: Constraints) -> Flags:
     """The sites that survive limits at a feature's very smallest or largest value."""
-    features, low, high = problem.features, problem.low[:, None], problem.high[:, None]
+    features = problem.features
+    low = problem.low[:, None]
+    high = problem.high[:, None]
     at_least = np.abs(high - features.min(axis=1, keepdims=True)) < ROUNDING
     at_most = np.abs(low - features.max(axis=1, keepdims=True)) < ROUNDING
     excluded = (at_least & (features > high + ROUNDING)) | (at_most & (features < low - ROUNDING))
     return ~excluded.any(axis=0)
 
 
+def prove_support(
+    problem: Constraints, tolerance: float, draw_below: float = DRAW_BELOW
+) -> AreaGeometry | None:
+    """As ``prove_interior``, once the sites that a single limit excludes are set aside."""
+    support = _on_extremes(problem)
+    if not support.any():
+        return None
+    found = prove_interior(problem if support.all() else problem.on(support), tolerance, draw_below)
+    return None if found is None else found._replace(support=support)
+
+
 def reduce_area(
     problem: Constraints, tolerance: float, draw_below: float = DRAW_BELOW
 ) -> AreaGeometry:
     """Return the geometry of the nearest constraints that can be met. ``moved`` says how near."""
-    support = _on_extremes(problem)
-    found = prove_interior(problem.on(support), tolerance, draw_below) if support.any() else None
+    found = prove_support(problem, tolerance, draw_below)
     if found is not None:
-        return found._replace(support=None if support.all() else support)
+        return found
 
     system, involved = programs.nearest(system_of(problem), np.ones(len(problem.low), bool))
-    moved = widening(problem.low, problem.high, system.low, system.high)
+    moved = relaxation(problem.low, problem.high, system.low, system.high)
     support = np.ones(len(problem.alpha), bool)
     while found is None:
         smaller = programs.forced_zeros(system)
         if smaller is not None:
             support[support], system = smaller
         reduced = problem.on(support)._replace(low=system.low, high=system.high)
-        found = prove_interior(reduced, 1e-6, draw_below)
+        found = prove_interior(reduced, PROGRAM_TOLERANCE, draw_below)
         if found is None and smaller is None:
             inside = programs.interior_point(system)
             found = prove_interior(reduced, np.inf, draw_below, inside / inside.sum())
-    return found._replace(
-        support=None if support.all() else support, moved=moved, involved=involved
-    )
+    return found._replace(support=support, moved=moved, involved=involved)

@@ -1,15 +1,18 @@
 """Linear programs, for the constraint sets that Newton's method cannot show to have room."""
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
 from ...errors import InputError
-from .rows import Floats
+from .rows import ROUNDING, Flags, Floats, Indices
 
-_OPTIONS = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+if TYPE_CHECKING:
+    from scipy.optimize import OptimizeResult
+
+_TIGHT = {"primal_feasibility_tolerance": 1e-10, "dual_feasibility_tolerance": 1e-10}
+_PROVEN_ZERO = 1e-7  # a certificate this large is not the solver's rounding
 
 
 class System(NamedTuple):
@@ -21,10 +24,10 @@ class System(NamedTuple):
     high: Floats
 
 
-def _solve(cost: Floats, **program: object) -> Any:
+def _solve(cost: Floats, **program: object) -> "OptimizeResult":
     from scipy.optimize import linprog  # slow to import, and seldom needed
 
-    for options in (_OPTIONS, _OPTIONS | {"presolve": False}, {}):
+    for options in (_TIGHT, _TIGHT | {"presolve": False}, {}):
         result = linprog(cost, options=options, **program)
         if result.success:
             return result
@@ -34,14 +37,16 @@ def _solve(cost: Floats, **program: object) -> Any:
     )
 
 
-def nearest(system: System, movable: NDArray[np.bool_]) -> tuple[System, NDArray[np.bool_]]:
+def nearest(system: System, movable: Flags) -> tuple[System, Flags]:
     """Move limits as little as makes the system feasible. Also flag the rows that conflict.
 
-    The distance is the sum of the moves plus the largest of them.
+    The unknowns are the weights, each row's move, and the largest move. The distance is the sum
+    of the moves plus the largest of them.
     """
     sums, rows, low, high = system
     count, size = rows.shape
-    upper, lower = np.flatnonzero(np.isfinite(high)), np.flatnonzero(np.isfinite(low))
+    upper = np.flatnonzero(np.isfinite(high))
+    lower = np.flatnonzero(np.isfinite(low))
     slack = sparse.eye_array(count, format="csr")
     limits = sparse.block_array(
         [
@@ -57,26 +62,26 @@ def nearest(system: System, movable: NDArray[np.bool_]) -> tuple[System, NDArray
         b_ub=np.concatenate([high[upper], -low[lower], np.zeros(count)]),
         A_eq=sparse.hstack([sums, sparse.csr_array((sums.shape[0], count + 1))]),
         b_eq=np.ones(sums.shape[0]),
-        bounds=np.column_stack([0 * np.isfinite(most), most]),
+        bounds=np.column_stack([np.zeros(len(most)), most]),
     )
     weights = np.maximum(result.x[:size], 0)
     values = rows @ (weights / (sums.T @ (sums @ weights)))
     sides = np.concatenate([upper, lower])
     involved = np.zeros(count, bool)
-    involved[sides[np.abs(result.ineqlin.marginals[: len(sides)]) > 1e-9]] = True
-    equal = low == high
-    low, high = (
-        np.where(equal, values, f(end, values))
-        for f, end in [(np.minimum, low), (np.maximum, high)]
+    involved[sides[np.abs(result.ineqlin.marginals[: len(sides)]) > ROUNDING]] = True
+    moved = system._replace(
+        low=np.where(low == high, values, np.minimum(low, values)),
+        high=np.where(low == high, values, np.maximum(high, values)),
     )
-    return system._replace(low=low, high=high), involved
+    return moved, involved
 
 
-def _standard_form(system: System) -> tuple[sparse.csr_array, Floats, NDArray[np.intp]]:
+def _standard_form(system: System) -> tuple[sparse.csr_array, Floats, Indices]:
     """Return A and b of ``A x = b, x >= 0``, and the row that each slack variable belongs to."""
     sums, rows, low, high = system
     equal = np.flatnonzero(low == high)
-    upper, lower = (np.flatnonzero(np.isfinite(end) & (low < high)) for end in (high, low))
+    upper = np.flatnonzero(np.isfinite(high) & (low < high))
+    lower = np.flatnonzero(np.isfinite(low) & (low < high))
     sides = np.concatenate([upper, lower])
     signs = sparse.diags_array(np.repeat([1.0, -1.0], [len(upper), len(lower)]))
     matrix = sparse.block_array([[sums, None], [rows[equal], None], [rows[sides], signs]])
@@ -84,7 +89,7 @@ def _standard_form(system: System) -> tuple[sparse.csr_array, Floats, NDArray[np
     return matrix.tocsr(), right, sides
 
 
-def forced_zeros(system: System) -> tuple[NDArray[np.bool_], System] | None:
+def forced_zeros(system: System) -> tuple[Flags, System] | None:
     """Find weights that must be 0 and inequalities that must be tight, or None if there are none.
 
     Returns which weights may be positive, and the system on those alone. Call again for more.
@@ -97,12 +102,15 @@ def forced_zeros(system: System) -> tuple[NDArray[np.bool_], System] | None:
         b_ub=np.zeros(matrix.shape[1] + 1),
         bounds=(-1, 1),
     )
-    zero, size = matrix.T @ result.x > 1e-7, system.rows.shape[1]
+    zero = matrix.T @ result.x > _PROVEN_ZERO
     if not zero.any():
         return None
-    low, high, tight = system.low.copy(), system.high.copy(), zero[size:]
-    low[sides[tight]] = high[sides[tight]] = right[len(right) - len(sides) :][tight]
+    size = system.rows.shape[1]
     live = ~zero[:size]
+    tight = zero[size:]
+    low = system.low.copy()
+    high = system.high.copy()
+    low[sides[tight]] = high[sides[tight]] = right[len(right) - len(sides) :][tight]
     return live, System(system.sums[:, live], system.rows[:, live], low, high)
 
 

@@ -1,20 +1,26 @@
 """Sorting constraint rows by their mean and covariance: which to keep, and how to meet each."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr
 
-Floats = NDArray[Any]
+from ...diagnostics import Floats as Floats
+
+Indices = NDArray[np.intp]
+Flags = NDArray[np.bool_]
 
 # Rows are in units of their own sd. Closer than this, two numbers are the same.
 ROUNDING = 1e-9
 # An inequality that holds less often than this gets a drawn target in place of rejection.
 DRAW_BELOW = 0.7
+_DETERMINED = 1e-11  # a row with this share of its variance left is fixed by the others
+_TINY_VARIANCE = 1e-24
 
 
 def moments(weights: Floats, rows: Floats) -> tuple[Floats, Floats]:
+    """Return the mean and covariance of (row, site) values, under weights that sum to 1."""
     mean = rows @ weights
     centred = rows - mean[:, None]
     return mean, (centred * weights) @ centred.T
@@ -24,7 +30,7 @@ def violation(values: Floats, low: Floats, high: Floats) -> Floats:
     return np.maximum(np.maximum(low - values, values - high), 0)
 
 
-def widening(low: Floats, high: Floats, new_low: Floats, new_high: Floats) -> Floats:
+def relaxation(low: Floats, high: Floats, new_low: Floats, new_high: Floats) -> Floats:
     """How far the new limits reach beyond the old."""
     with np.errstate(invalid="ignore"):  # a limit that is absent stays so
         return np.fmax(np.fmax(low - new_low, new_high - high), 0)
@@ -34,8 +40,10 @@ class Normal:
     """A normal approximation to the rows' values, conditioned on one row at a time."""
 
     def __init__(self, mean: Floats, covariance: Floats, scale: Floats | None = None) -> None:
-        self.mean, self.covariance = mean.copy(), covariance.copy()
-        self._floor = 1e-11 * (np.diagonal(covariance) if scale is None else scale) + 1e-24
+        self.mean = mean.copy()
+        self.covariance = covariance.copy()
+        variances = np.diagonal(covariance) if scale is None else scale
+        self._floor = _DETERMINED * variances + _TINY_VARIANCE
 
     def varies(self, row: int) -> bool:
         return bool(self.covariance[row, row] > self._floor[row])
@@ -64,16 +72,36 @@ class Sorted(NamedTuple):
         return self.equal + self.drawn
 
 
+class Rows(NamedTuple):
+    """The kept rows, ``matrix @ (features - centre)``, each with variance 1.
+
+    Equalities come first, and average 0. Next are inequalities that bind, whose target is drawn.
+    Both are *tilted*, which is to say met by raking. The rest are *checked*, and met by rejection.
+    """
+
+    matrix: Floats
+    centre: Floats
+    low: Floats
+    high: Floats
+    equalities: int
+    tilted: int
+
+    def of(self, features: Floats) -> Floats:
+        return self.matrix @ (features - self.centre[:, None])
+
+
 def sort_rows(normal: Normal, low: Floats, high: Floats, draw_below: float) -> Sorted:
     """Keep independent equalities, merge parallel inequalities, and find those that bind."""
-    low, high = low.copy(), high.copy()
-    equal, loose = [], np.flatnonzero(np.isfinite(low) | np.isfinite(high)).tolist()
+    low = low.copy()
+    high = high.copy()
+    loose = np.flatnonzero(np.isfinite(low) | np.isfinite(high)).tolist()
+    equal = []
     gap = 0.0
-    while True:
+    while loose:
         loose = _merge_parallel(normal, low, high, loose)
-        fixed = [row for row in loose if not normal.varies(row)]
-        gap = max(gap, violation(normal.mean, low, high)[fixed].max(initial=0))
-        loose = [row for row in loose if row not in fixed]
+        if fixed := [row for row in loose if not normal.varies(row)]:
+            gap = max(gap, violation(normal.mean, low, high)[fixed].max())
+            loose = [row for row in loose if row not in fixed]
         narrow = [row for row in loose if high[row] - low[row] < ROUNDING]
         if not narrow:
             break
@@ -99,19 +127,26 @@ def sort_rows(normal: Normal, low: Floats, high: Floats, draw_below: float) -> S
 
 def _merge_parallel(normal: Normal, low: Floats, high: Floats, rows: list[int]) -> list[int]:
     """Fold each inequality into an earlier one that it is a multiple of, in place."""
+    covariance = normal.covariance
+
+    def is_inequality(row: int) -> bool:
+        return low[row] < high[row] and normal.varies(row)
+
+    def are_parallel(row: int, other: int) -> bool:
+        product = covariance[row, row] * covariance[other, other]
+        return is_inequality(other) and covariance[row, other] ** 2 > (1 - 1e-12) * product
+
     kept: list[int] = []
-    covariance, mean = normal.covariance, normal.mean
     for row in rows:
-        for other in kept if low[row] < high[row] and normal.varies(row) else []:
-            product = covariance[row, row] * covariance[other, other]
-            parallel = covariance[row, other] ** 2 > (1 - 1e-12) * product
-            if low[other] < high[other] and normal.varies(other) and parallel:
-                slope = covariance[row, other] / covariance[row, row]
-                ends = np.sort(mean[other] + slope * (np.array([low[row], high[row]]) - mean[row]))
-                low[other], high[other] = max(low[other], ends[0]), min(high[other], ends[1])
-                break
-        else:
+        twins = [other for other in kept if is_inequality(row) and are_parallel(row, other)]
+        if not twins:
             kept.append(row)
+            continue
+        twin = twins[0]
+        slope = covariance[row, twin] / covariance[row, row]
+        ends = normal.mean[twin] + slope * (np.array([low[row], high[row]]) - normal.mean[row])
+        low[twin] = max(low[twin], ends.min())
+        high[twin] = min(high[twin], ends.max())
     return kept
 
 
@@ -124,18 +159,16 @@ def residual_map(covariance: Floats, rows: list[int], given: list[int]) -> Float
     return matrix
 
 
-def standardise(covariance: Floats, rows: Sorted, centre: Floats) -> tuple[Floats, Floats, Floats]:
-    """Return a map that gives the kept rows unit variance about ``centre``, and their limits."""
-    count, loose = len(rows.equal), rows.drawn + rows.checked
-    equal = np.zeros((count, len(covariance)))
-    factor = np.linalg.cholesky(covariance[rows.equal][:, rows.equal])
-    equal[:, rows.equal] = np.linalg.inv(factor)
-    if not loose:
-        return equal, np.zeros(count), np.zeros(count)
-    others = residual_map(covariance, loose, rows.equal)
-    sd = np.sqrt(np.maximum(np.sum(others @ covariance * others, axis=1), 1e-24))
-    low, high = (
-        np.concatenate([np.zeros(count), (limit - centre)[loose] / sd])
-        for limit in (rows.low, rows.high)
-    )
-    return np.vstack([equal, others / sd[:, None]]), low, high
+def standardise(covariance: Floats, rows: Sorted, centre: Floats) -> Rows:
+    """Whiten the equalities, and take from each inequality what the equalities explain."""
+    count = len(rows.equal)
+    matrix = np.zeros((count, len(covariance)))
+    matrix[:, rows.equal] = np.linalg.inv(np.linalg.cholesky(covariance[rows.equal][:, rows.equal]))
+    low = high = np.zeros(count)
+    if loose := rows.drawn + rows.checked:
+        others = residual_map(covariance, loose, rows.equal)
+        sd = np.sqrt(np.maximum(np.sum(others @ covariance * others, axis=1), _TINY_VARIANCE))
+        matrix = np.vstack([matrix, others / sd[:, None]])
+        low = np.append(low, (rows.low - centre)[loose] / sd)
+        high = np.append(high, (rows.high - centre)[loose] / sd)
+    return Rows(matrix, centre, low, high, count, len(rows.tilted))

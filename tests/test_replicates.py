@@ -1,4 +1,4 @@
-"""The sampler that a study uses for small fits, against answers that owe it nothing."""
+"""Many data sets in one batch, as a study fits them, against answers that owe it nothing."""
 
 from concurrent.futures import ThreadPoolExecutor
 
@@ -11,11 +11,6 @@ from test_exactness import two_area_tables
 import jaxsae
 from jaxsae import Mean, simulate
 from jaxsae.simulate.estimators import Replicate
-
-
-@pytest.fixture(autouse=True)
-def only_lanes(monkeypatch):
-    monkeypatch.delattr("jaxsae.dirichlet.execution._run_mapped")
 
 
 def fit_all(method, tables):

@@ -1,0 +1,345 @@
+"""Running the exact chains: a pilot chooses each group's effort, and shortfalls run again."""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..diagnostics import bulk_ess
+from . import chain, devices
+from .chain import WALKS, Effort, Output, Plan
+from .geometry.rows import Floats
+from .law import Law, first_pull, law_of
+from .problem import Draws, Group, Settings, Statistic
+
+DRAWS_PER_CALL = 50
+_BATCHES = 50, 25, 10, 5, 2, 1  # the divisors of that
+_NUMBERS_PER_SITE = 4  # arrays over the sites that a tilt keeps in use at once
+_WARM_UP = 25  # tilts before the first draw, for each step between draws
+_MOST_PILOTS = 6
+_MOST_RERUNS = 3
+_PULL_SHARES = 1.0, 0.7, 0.5  # of the mean shift that each pilot adds to the pull
+_SMALL_SHIFT = 0.3  # in sds: the pull has done its work
+_MOST_INNER = 16
+_SMALL_LAW = 256  # units; building a larger law is nothing beside sampling it
+_MOST_JOINT_ROWS = 13
+_HOPELESS = 300  # a joint tilt that holds still for so many steps gives way to coupling
+_MOST_SITE_STEPS = 15_000  # site updates for each kept draw, where the effort stops growing
+_STEP_OVERHEAD = 40  # what a step costs beside its sites, counted in sites
+# A tilt's cost is 1. Then the steps between draws to begin with, and between couplings.
+_WALK_COST = {"hit_and_run": 4, "hit_and_run_dense": 0.5}
+_WALK_STEPS_PER_COUPLING = {"hit_and_run": 3, "hit_and_run_dense": 20}
+_STICKY = 30  # a tilt that holds still for so many steps gets help from hit-and-run
+# Draws for each effective one: what cheap chains aim at, what dear ones do, and what is too many.
+_CHEAP_AIM = 1.8
+_DEAR_AIM = 3.5
+_CHEAP_LIMIT = 3.3
+_DEAR_LIMIT = 5.5
+_WALK_LIMIT = 8
+_PILOT_LIMIT = 7  # beyond this, a pilot is too short to measure the holding time
+_MARGIN = 1.25  # aim above a least ESS, since its estimate is noisy
+
+
+class Shape(NamedTuple):
+    """What the groups that share a program have in common."""
+
+    statistic: Statistic
+    mean_weights: bool
+    areas: int
+    own_rows: int
+    sites: int
+    units: int
+    merged: bool
+    columns: int
+    loading: tuple[int, ...]
+
+
+def shapes_of(groups: Sequence[Group]) -> list[Shape]:
+    """Return a shape for each group of one model."""
+    model = groups[0].model
+    own_rows = max(len(area.rows.low) for area in model.areas)
+    most = max(len(area.alpha.own) + len(area.alpha.donors) for area in model.areas)
+    units = devices.rounded_up(max(min(most, len(model.values)), own_rows + 2))
+    sites = units
+    if model.cells is not None:
+        sites = devices.rounded_up(max(model.cells.max() + 1, own_rows + 2))
+    return [
+        Shape(
+            statistic=model.statistic,
+            mean_weights=model.mean_weights,
+            areas=len(group.members),
+            own_rows=own_rows,
+            sites=sites,
+            units=units,
+            merged=model.cells is not None,
+            columns=model.values.shape[1],
+            loading=() if group.shared is None else group.shared.loading.shape,
+        )
+        for group in groups
+    ]
+
+
+def _is_coupled(shape: Shape, settings: Settings) -> bool:
+    """A joint tilt is accepted or refused as one, which suits only a few areas and rows."""
+    if not shape.loading:
+        return False
+    rows = shape.areas * max(shape.own_rows, 1) + shape.loading[1]
+    return settings.sampler in WALKS or rows > _MOST_JOINT_ROWS
+
+
+def holding_time(moved: np.ndarray) -> Floats:
+    """The mean length, in draws, of the run that a draw belongs to. Takes (area, chain, draw)."""
+    place = np.arange(moved.shape[2])
+    age = place - np.maximum.accumulate(np.where(moved, place, 0), axis=2)
+    return 1 + 2 * age.mean(axis=(1, 2))
+
+
+def _measured_ess(statistics: Floats, dtype: np.dtype) -> Floats:
+    """The bulk ESS of each area's first statistic. Draws that cannot vary count in full."""
+    draws = statistics[..., 0].transpose(1, 2, 0)
+    ess = np.full(len(statistics), float(draws[..., 0].size))
+    varies = np.ptp(draws, axis=(0, 1)) > 1e3 * np.finfo(dtype).eps
+    if draws.shape[1] >= 4 and varies.any():
+        ess[varies] = np.nan_to_num(bulk_ess(draws[..., varies]), nan=1)
+    return ess
+
+
+class _Attempt:
+    """One group, the effort that it needs next, and its latest draws."""
+
+    def __init__(self, group: Group, shape: Shape, settings: Settings) -> None:
+        self.group = group
+        self.shape = shape
+        self.settings = settings
+        self.generator = group.generator()
+        self.pull: Floats | None = None
+        self.pull_shares: list[float] = []
+        if _is_coupled(shape, settings):
+            self._couple()
+        self.walk = settings.sampler if settings.sampler in WALKS else None
+        self.tilts = self.walk is None or settings.with_tilts
+        cost = 1 if self.tilts else _WALK_COST[settings.sampler]
+        self.most_steps = max(8, int(_MOST_SITE_STEPS / (cost * (shape.sites + _STEP_OVERHEAD))))
+        self.thin = settings.thin or 1
+        self.inner = 1
+        if not self.tilts:
+            guess = 4 * shape.sites if self.walk == "hit_and_run_dense" else 4
+            self._set_walk_steps(settings.thin or min(guess, self.most_steps))
+        self._law: Law | None = None
+        self.draws: Draws
+
+    def law(self) -> Law:
+        """A small law is kept between runs, unless tuning the pull may have changed it."""
+        if self._law is not None and self.pull is None:
+            return self._law
+        sizes = self.shape.own_rows, self.shape.sites, self.shape.units
+        law = devices.cast(law_of(self.group, sizes, self.pull), self.settings.dtype)
+        if self.shape.units <= _SMALL_LAW:
+            self._law = law
+        return law
+
+    def _couple(self) -> None:
+        self.pull = first_pull(self.group)
+        self.pull_shares = list(_PULL_SHARES)
+
+    @property
+    def is_joint(self) -> bool:
+        return self.group.shared is not None and self.pull is None
+
+    @property
+    def steps(self) -> int:
+        return self.thin * self.inner
+
+    def _set_walk_steps(self, steps: int) -> None:
+        """Coupling costs more than a step of the walk, so it comes after several."""
+        self.thin = steps
+        if self.group.shared is not None:
+            self.thin = min(steps, max(3, steps // _WALK_STEPS_PER_COUPLING[self.settings.sampler]))
+        self.inner = math.ceil(steps / self.thin)
+
+    def _space_for(self, held: float) -> None:
+        """Space the draws of a chain that gave one effective draw in ``held``."""
+        if not self.tilts:
+            if not self.settings.thin:
+                self._set_walk_steps(min(math.ceil(self.steps * held / 3), self.most_steps))
+            return
+        # Thinned draws never hold for less than 1, so the rest is what the thinning hides.
+        time = self.thin * math.sqrt(held**2 - 0.9) if self.thin > 1 else held
+        wanted = min(time / _CHEAP_AIM, max(3, time / _DEAR_AIM))
+        if self.settings.least_ess:
+            allowed = self.settings.draws / (_MARGIN * self.settings.least_ess)
+            wanted = max(wanted, time / math.sqrt(max(allowed**2 - 0.9, 0.5)))
+        most = max(self.most_steps // self.inner, 1)
+        self.thin = self.settings.thin or min(math.ceil(wanted), most)
+        if self.is_joint and time > _HOPELESS:
+            self._couple()
+            self.thin = self.settings.thin or 1
+        elif time > _STICKY and self.settings.sampler == "auto" and not self.is_joint:
+            self.walk = "hit_and_run"
+
+    def learn_from_pilot(self, output: Output) -> bool:
+        """Set the effort, and return whether another pilot is needed."""
+        if self.pull_shares:
+            assert output.shift is not None and self.pull is not None
+            self.pull = self.pull + self.pull_shares.pop(0) * np.nan_to_num(output.shift)
+            if np.abs(output.shift).max() > _SMALL_SHIFT and self.pull_shares:
+                return True
+            self.pull_shares = []
+        if not self.tilts:
+            ess = _measured_ess(np.asarray(output.statistics), self.settings.dtype)
+            if (held := output.moved[0].size / ess.min()) > _DEAR_LIMIT:
+                self._space_for(held)
+            return False
+        times = holding_time(np.asarray(output.moved))
+        before = self.steps
+        # The least sticky area shows the joint move, and the rest lag by their own moves.
+        lag = times.max() / times.min()
+        self.inner = min(math.ceil(self.inner * lag / _CHEAP_AIM), _MOST_INNER)
+        self._space_for(times.min() * min(lag, _CHEAP_AIM))
+        return bool(self.pull_shares) or (times.max() > _PILOT_LIMIT and self.steps > before)
+
+    def record(self, output: Output) -> bool:
+        """Keep a full run. Return whether it fell short, and more effort is to be had."""
+        settings = self.settings
+        statistics = np.asarray(output.statistics[:, :, : settings.num_samples], float)
+        fresh = settings.draws / holding_time(np.asarray(output.moved[..., : settings.num_samples]))
+        if self.walk and not (self.tilts and self.shape.merged):
+            fresh = _measured_ess(statistics, settings.dtype)  # a walk always moves a little
+        gave_up = np.asarray(output.gave_up).mean(axis=1)
+        self.draws = Draws(statistics, fresh, gave_up, self._mean_weights(output))
+
+        reached = fresh.min()
+        if settings.least_ess:
+            reached = min(reached, _measured_ess(statistics, settings.dtype).min())
+        limit = _DEAR_LIMIT if self.steps > 2 else _CHEAP_LIMIT
+        wanted = max(settings.draws / (limit if self.tilts else _WALK_LIMIT), settings.least_ess)
+        if reached >= wanted or settings.thin or _MARGIN * self.steps > self.most_steps:
+            return False
+        if self.pull is not None and output.shift is not None:
+            self.pull = self.pull + np.nan_to_num(output.shift)
+        before = self.thin
+        self._space_for(settings.draws / min(reached, settings.draws))
+        self.thin = max(self.thin, before + 1)
+        return True
+
+    def _mean_weights(self, output: Output) -> Floats | None:
+        if output.weight_sums is None:
+            return None
+        model = self.group.model
+        means = np.zeros((self.shape.areas, len(model.values)))
+        for row, area, sums in zip(means, self.group.areas, output.weight_sums, strict=True):
+            units = np.unique(area.alpha.units)
+            row[units] = sums[: len(units)] / output.moved[0].size
+        return means
+
+
+class _Runner:
+    """Runs attempts of one shape in blocks. A job is one group's chains, or a mesh's share."""
+
+    def __init__(self, shape: Shape, count: int, settings: Settings) -> None:
+        self.shape = shape
+        self.settings = settings
+        self.pieces = 1 if settings.mesh is None else settings.mesh.shape.get("chains", 1)
+        self.chains = settings.num_chains // self.pieces
+        step_sites = shape.areas * self.chains * max(shape.sites, shape.units // 4)
+        room = devices.batch_room(settings) // (_NUMBERS_PER_SITE * step_sites)
+        self.batch = next(size for size in _BATCHES if size <= max(room, 1))
+        # Tied areas and walks take one step at a time, so only more jobs can fill the device.
+        only_walks = settings.sampler in WALKS and not settings.with_tilts
+        one_by_one = only_walks or _is_coupled(shape, settings)
+        numbers = _NUMBERS_PER_SITE * step_sites * (4 if one_by_one else self.batch)
+        rows = 1 + shape.own_rows + sum(shape.loading[2:])
+        arrays = 12 * self.batch * self.chains + rows**2 + shape.columns
+        job_bytes = shape.areas * shape.units * arrays * settings.dtype.itemsize
+        self.width = devices.block_width(count * self.pieces, numbers, job_bytes, settings)
+        self.workers = devices.workers_for(self.width * job_bytes, settings)
+
+    def _run_block(self, block: list[_Attempt], calls: int) -> list[Output]:
+        shape, settings = self.shape, self.settings
+        thin = max(attempt.thin for attempt in block)
+        inner = max(attempt.inner for attempt in block)
+        laws, chains = [], []
+        for attempt in block:
+            attempt.thin, attempt.inner = thin, inner
+            law = attempt.law()
+            for key in attempt.generator.integers(2**32, size=(self.pieces, 2), dtype=np.uint32):
+                laws.append(law)
+                chains.append(chain.start(key, law, self.chains))
+        given, state = (
+            devices.place_stacked(devices.stacked(devices.filled(part, self.width)), settings.mesh)
+            for part in (laws, chains)
+        )
+        rounds = DRAWS_PER_CALL // self.batch
+        walk, tilts = block[0].walk, block[0].tilts
+        plan = Plan(shape.statistic, self.batch, rounds, walk, tilts, shape.mean_weights)
+        program = devices.program(chain.advance, plan, settings.mesh)
+        lead = _WARM_UP * (thin if tilts else 2)
+        outputs = []
+        for call in range(calls):
+            effort = Effort(np.int32(thin), np.int32(0 if call else lead), np.int32(inner))
+            state, output = program(state, given, effort)
+            outputs.append(output)
+        return [self._joined(outputs, place) for place in range(len(block))]
+
+    def _joined(self, calls: list[Output], place: int) -> Output:
+        """Join one attempt's jobs along the chains, and its calls along the draws."""
+        jobs = slice(place * self.pieces, (place + 1) * self.pieces)
+        statistics, moved, gave_up, sums, shift = (
+            None if parts[0] is None else np.stack([part[jobs] for part in parts])
+            for parts in zip(*calls, strict=True)
+        )
+
+        def by_chain(array: np.ndarray) -> np.ndarray:
+            ordered = np.moveaxis(array, (2, 1, 3, 0), (0, 1, 2, 3))
+            return ordered.reshape(self.shape.areas, self.settings.num_chains, -1, *array.shape[5:])
+
+        return Output(
+            statistics=by_chain(statistics),
+            moved=by_chain(moved),
+            gave_up=by_chain(gave_up[..., None]).mean(axis=2),
+            weight_sums=None if sums is None else sums.sum(axis=(0, 1), dtype=float),
+            shift=None if shift is None else shift.mean(axis=(0, 1)),
+        )
+
+    def run(
+        self, attempts: list[_Attempt], calls: int, judge: Callable[[_Attempt, Output], bool]
+    ) -> list[_Attempt]:
+        """Run from a fresh start, and return the attempts that ``judge`` wants run again.
+
+        A block takes the effort of its hardest group, so like efforts go together.
+        """
+        alike = defaultdict(list)
+        for attempt in sorted(attempts, key=lambda attempt: -attempt.steps):
+            alike[attempt.walk, attempt.is_joint].append(attempt)
+        size = self.width // self.pieces
+        blocks = [block for part in alike.values() for block in devices.batches(part, size)]
+
+        def work(block: list[_Attempt]) -> list[_Attempt]:
+            outputs = zip(block, self._run_block(block, calls), strict=True)
+            return [attempt for attempt, output in outputs if judge(attempt, output)]
+
+        again = devices.in_threads(work, blocks, self.workers, self.settings)
+        return [attempt for part in again for attempt in part]
+
+
+def sample(
+    groups: Sequence[Group], shape: Shape, settings: Settings, report: Callable[[float], None]
+) -> list[Draws]:
+    """Sample groups of one shape. ``report`` hears how many areas have just been done."""
+    attempts = [_Attempt(group, shape, settings) for group in groups]
+    runner = _Runner(shape, len(groups), settings)
+    unsure = attempts
+    for _ in range(_MOST_PILOTS):
+        unsure = runner.run(unsure, 1, _Attempt.learn_from_pilot)
+
+    def record(attempt: _Attempt, output: Output) -> bool:
+        fell_short = attempt.record(output)
+        report(0 if fell_short else shape.areas)
+        return fell_short
+
+    short = attempts
+    for _ in range(1 + _MOST_RERUNS):
+        short = runner.run(short, math.ceil(settings.num_samples / DRAWS_PER_CALL), record)
+    return [attempt.draws for attempt in attempts]

@@ -1,0 +1,94 @@
+"""The limits on each kept row, as the compiled samplers take them, and targets within them."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from . import random
+from .geometry.rows import Floats, Rows
+from .geometry.shared import SharedRows
+from .problem import padded
+
+Tensor = Array | np.ndarray  # built on the host, and read on the device
+
+_LOGISTIC_PRECISION = 2.5  # a logistic law with scale 1 / √2.5 is close to the standard normal
+
+
+class Limits(NamedTuple):
+    """Each field is (row, area, 1). Shared constraints have a single entry in place of areas."""
+
+    low: Tensor
+    high: Tensor
+    idle: Tensor  # not raked to a target, since it is only checked or is padding
+
+    @classmethod
+    def of(cls, areas: Sequence[Rows | SharedRows], count: int) -> "Limits":
+        low = [padded(rows.low, count, -np.inf) for rows in areas]
+        high = [padded(rows.high, count, np.inf) for rows in areas]
+        idle = [np.arange(count) >= rows.tilted for rows in areas]
+        return cls(*(np.stack(part, axis=1)[..., None] for part in (low, high, idle)))
+
+    def pass_checks(self, means: Array) -> Array:
+        """Whether the rows that raking does not meet hold anyway."""
+        return jnp.all(~self.idle | ((means >= self.low) & (means <= self.high)), axis=0)
+
+
+def _inverse_scale(precision: Array | float, slope: Tensor) -> Array:
+    """A logistic law is close to a normal one in the middle and an exponential one in the tail."""
+    return jnp.sqrt(_LOGISTIC_PRECISION * precision + (precision * slope) ** 2)
+
+
+def draw_targets(
+    key: Array, limits: Limits, precision: Array | float, slope: Tensor, lanes: int
+) -> Array:
+    """Draw each tilted row's target from a truncated logistic law. An equality keeps its own."""
+    inverse = _inverse_scale(precision, slope)
+    start = jax.nn.sigmoid(limits.low * inverse)
+    end = jax.nn.sigmoid(limits.high * inverse)
+    level = start + random.uniform(random.words(key, 0, (*start.shape[:2], lanes))[0]) * (
+        end - start
+    )
+    targets = jnp.clip((jnp.log(level) - jnp.log1p(-level)) / inverse, limits.low, limits.high)
+    return jnp.where(limits.idle, 0, targets)
+
+
+def log_target_density(
+    targets: Array, limits: Limits, precision: Array | float, slope: Tensor
+) -> Array:
+    """The log density of ``draw_targets``, up to a constant."""
+    distance = jnp.abs(jnp.where(limits.idle, 0, targets) * _inverse_scale(precision, slope))
+    return -jnp.sum(distance + 2 * jnp.log1p(jnp.exp(-distance)), axis=0)
+
+
+class Shared(NamedTuple):
+    """The constraints are ``offset`` plus the sum over areas of ``loading`` @ shared means."""
+
+    loading: Tensor  # (constraint, shared row, area, 1)
+    offset: Tensor  # (constraint, 1, 1)
+    limits: Limits
+
+    @classmethod
+    def of(cls, rows: SharedRows) -> "Shared":
+        loading = rows.loading.transpose(1, 2, 0)[..., None]
+        return cls(loading, rows.offset[:, None, None], Limits.of([rows], len(rows.low)))
+
+    def totals(self, means: Array) -> Array:
+        return jnp.sum(self.loading * means, axis=(1, 2))[:, None]
+
+    def pass_checks(self, means: Array) -> Array:
+        return self.limits.pass_checks(self.offset + self.totals(means))
+
+    def draw_targets(self, key: Array, lanes: int) -> Array:
+        return draw_targets(key, self.limits, 1.0, self.offset, lanes)
+
+    def log_target_density(self, targets: Array) -> Array:
+        return log_target_density(targets, self.limits, 1.0, self.offset)
+
+
+def span_of(rows: Floats) -> float:
+    """The greatest length of a site's (row, site) values, and at least 1."""
+    return float(np.sqrt(np.einsum("is,is->s", rows, rows).max(initial=1)))
