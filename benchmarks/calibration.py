@@ -1,184 +1,181 @@
-"""Repeated samples from fixed populations: the default gcdp against the direct estimator and the
-EBLUP.
+"""Repeated samples from fixed populations: the default gcdp against the EBLUP.
 
-Usage: python benchmarks/calibration.py [REPLICATES] [NAME...]
+Usage: python benchmarks/calibration.py [REPLICATES] [TABLE...]
+Tables: synthetic, real, indicators, clusters, covariates, thesis, variance.
 """
 
 import sys
-from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
-from common import DATA, markdown
+from common import markdown
+from populations import MONEY, REAL, SYNTHETIC, WITH_CLUSTERS, clustered, with_context, with_noise
+from two_fold import two_fold_eblup
 
 import jaxsae
 from jaxsae import Mean, Variance, indicators, simulate
 
-SHORT = {"num_chains": 2, "num_samples": 200, "mean_weights": False, "on_infeasible": "nearest"}
+SHORT = {"num_chains": 2, "num_samples": 256, "mean_weights": False, "on_infeasible": "nearest"}
 
 
-class Case(NamedTuple):
-    population: pd.DataFrame
-    design: object
-    x: tuple = ("x",)
-    weights: str | None = None
+def arguments(case, **changes):
+    constraints = [Mean(x) for x in case.x]
+    given = {"weights": case.weights, "clusters": case.clusters, "covariates": case.covariates}
+    common = {"y": "y", "area": "area", "size": "N", "constraints": constraints}
+    return common | given | SHORT | changes
 
 
-def schools(y, x, n):
-    table = pd.read_csv(DATA / "apipop.csv")
-    table = table[table.groupby("cname").cname.transform("size") >= 30]
-    values = table[y].eq("Yes") * 1.0 if y == "awards" else table[y]
-    frame = table[list(x)].assign(area=table.cname, y=values)
-    return Case(frame, simulate.SimpleRandom(n), x)
+def eblup(case, *covariates):
+    formula = "y ~ " + " + ".join(case.x + covariates)
+    return lambda sample, areas: jaxsae.nested_error(
+        formula, sample, "area", areas, "N", case.weights
+    )
 
 
-def synthetic(seed, areas, outcome, size=400, spread=False):
-    """Normal x with a mean for each area. ``outcome`` takes x, an area effect and noise."""
-    generator, area = np.random.default_rng(seed), np.repeat(np.arange(areas), size)
-    sd = generator.uniform(0.5, 1.5, areas)[area] if spread else 1
-    x = generator.normal(0, 0.4, areas)[area] + sd * generator.standard_normal(len(area))
-    effect, noise = generator.standard_normal(areas)[area], generator.standard_normal(len(area))
-    return pd.DataFrame({"area": area, "x": x, "y": outcome(x, effect, noise)})
-
-
-def linear(x, effect, noise):
-    return 10 + 2 * x + 0.4 * effect + noise
-
-
-def skewed(x, effect, noise):
-    return np.exp(0.4 * x + 0.2 * effect + 0.6 * noise)
-
-
-def rare(x, effect, noise):
-    return 1.0 * (0.4 * x + 0.2 * effect + noise > 1.7)
-
-
-def curved(x, effect, noise):
-    return x + x**2 + 0.2 * effect + 0.7 * noise
-
-
-def informative():
-    frame = synthetic(6, 30, linear)
-    frame["chance"] = np.exp(0.4 * (frame.y - 2 * frame.x - 10))
-    return Case(frame, simulate.ProportionalToSize("chance", 12), weights="weight")
-
-
-def unequal():
-    sizes = dict(enumerate(np.tile([0, 1, 2, 4, 8, 15, 30, 0], 5).tolist()))
-    return Case(synthetic(4, 40, linear), simulate.SimpleRandom(sizes))
-
-
-CASES = {
-    "api00 given meals, n=5": lambda: schools("api00", ("meals",), 5),
-    "api00 given meals and ell, n=10": lambda: schools("api00", ("meals", "ell"), 10),
-    "awards (binary) given meals, n=10": lambda: schools("awards", ("meals",), 10),
-    "col.grad given meals, n=5": lambda: schools("col.grad", ("meals",), 5),
-    "log-normal, n=10": lambda: Case(synthetic(1, 30, skewed), simulate.SimpleRandom(10)),
-    "rare binary, n=15": lambda: Case(synthetic(2, 30, rare), simulate.SimpleRandom(15)),
-    "curved, n=8": lambda: Case(synthetic(3, 30, curved, spread=True), simulate.SimpleRandom(8)),
-    "linear, n from 0 to 30": unequal,
-    "informative weights, n=12": informative,
-    "many areas, n=4": lambda: Case(synthetic(5, 200, linear, 100), simulate.SimpleRandom(4)),
-    "few areas, n=5": lambda: Case(synthetic(7, 4, linear), simulate.SimpleRandom(5)),
-    "few areas, log-normal, n=10": lambda: Case(synthetic(8, 4, skewed), simulate.SimpleRandom(10)),
-}
+def scores(case, replicates, methods):
+    study = simulate.study(
+        case.population, case.design, methods, y="y", area="area", replicates=replicates
+    )
+    return study.summary().set_index("method").assign(rmse=lambda table: np.sqrt(table.aemse))
 
 
 def compare(case, replicates, **more):
-    common = {"y": "y", "area": "area", "size": "N", "weights": case.weights}
-    formula = "y ~ " + " + ".join(case.x)
-    methods = {
-        "direct": lambda sample, areas: jaxsae.direct(sample, areas=areas, **common),
-        "eblup": lambda sample, areas: jaxsae.nested_error(
-            formula, sample, "area", areas, "N", case.weights
-        ),
-        "gcdp": simulate.GCDP(constraints=[Mean(x) for x in case.x], **common, **SHORT),
-    }
-    study = simulate.study(
-        case.population, case.design, methods | more, y="y", area="area", replicates=replicates
-    )
-    return study.summary().set_index("method").assign(rmse=lambda t: np.sqrt(t.aemse))
+    methods = {"eblup": eblup(case), "gcdp": simulate.GCDP(**arguments(case))}
+    return scores(case, replicates, methods | more)
 
 
-def means_table(names, replicates):
-    for name in names:
-        case = CASES[name]()
-        direct, eblup, ours = (row for _, row in compare(case, replicates).iterrows())
+def with_average(rows):
+    done = []
+    for row in rows:
+        done.append(row)
+        yield row
+    yield {
+        name: np.mean([row[name] for row in done]) if isinstance(value, float) else ""
+        for name, value in done[0].items()
+    } | {"Population": "Average"}
+
+
+def means_table(cases, replicates):
+    for name, make in cases.items():
+        case = make()
+        peer, ours = (row for _, row in compare(case, replicates).iterrows())
         yield {
             "Population": name,
             "Areas": case.population.area.nunique(),
-            "Direct RMSE": direct.rmse,
-            "EBLUP RMSE": eblup.rmse,
-            "EBLUP coverage": eblup.coverage,
-            "RMSE ratio": ours.rmse / eblup.rmse,
+            "EBLUP coverage": peer.coverage,
             "Coverage": ours.coverage,
             "±": ours.coverage_mcse,
-            "Length ratio": ours.length / eblup.length,
+            "RMSE ratio": ours.rmse / peer.rmse,
+            "Length ratio": ours.length / peer.length,
             "Flagged": ours.doubtful / replicates / case.population.area.nunique(),
             "Failed": int(ours.failed),
         }
 
 
+def gini(y):
+    return np.sort(y) @ (2 * np.arange(1, len(y) + 1) - len(y) - 1) / (len(y) * y.sum())
+
+
+def measures(line):
+    """Each indicator, and the same as a function of an area's values."""
+    return {
+        "Poverty rate": (indicators.PovertyRate(line), lambda y: np.mean(y < line)),
+        "Gap": (indicators.PovertyGap(line), lambda y: np.maximum(1 - y / line, 0).mean()),
+        "Median": (indicators.Quantile(0.5), lambda y: np.quantile(y, 0.5, method="inverted_cdf")),
+        "90th": (indicators.Quantile(0.9), lambda y: np.quantile(y, 0.9, method="inverted_cdf")),
+        "Gini": (indicators.Gini(), gini),
+    }
+
+
 def indicator_table(replicates):
-    for name in ("log-normal, n=10", "api00 given meals, n=5"):
-        case = CASES[name]()
-        line = case.population.y.quantile(0.2)
-        measures = {
-            "median": lambda y: np.quantile(y, 0.5, method="inverted_cdf"),
-            "poverty rate": lambda y, line=line: np.mean(y < line),
-        }
-        truth = {key: case.population.groupby("area").y.apply(f) for key, f in measures.items()}
-        wanted = {"median": indicators.Quantile(0.5), "poverty rate": indicators.PovertyRate(line)}
+    """Coverage. The poverty line is the population's lower quintile."""
+    names = *MONEY, "California schools' scores", "Tennessee reading scores"
+    cases = {name: REAL[name] for name in names} | {"Log-normal": SYNTHETIC["log-normal, n=10"]}
+    for name, make in cases.items():
+        case = make()
+        measured = measures(case.population.y.quantile(0.2))
+        by_area = case.population.groupby("area").y
+        truths = {key: by_area.apply(function) for key, (_, function) in measured.items()}
+        given = arguments(case, indicators={key: kind for key, (kind, _) in measured.items()})
 
-        def scored(tables, truth=truth):
+        def ours(sample, areas, seed, given=given, truths=truths):
+            fit = jaxsae.gcdp(sample, areas=areas, seed=seed, **given)
             return {
-                key: table.assign(truth=table.area.map(truth[key])) for key, table in tables.items()
+                key: fit[key].summary().assign(truth=truth[fit.areas].to_numpy())
+                for key, truth in truths.items()
             }
 
-        def direct(sample, _, measures=measures):
-            return scored(
-                {
-                    k: sample.groupby("area").y.apply(f).reset_index(name="estimate")
-                    for k, f in measures.items()
-                }
-            )
+        table = scores(case, replicates, {"gcdp": ours})
+        yield {"Population": name} | {key: table.coverage[f"gcdp-{key}"] for key in measured}
 
-        def ours(sample, areas, seed, wanted=wanted, x=case.x):
-            fit = jaxsae.gcdp(
-                sample,
-                "y",
-                "area",
-                areas,
-                size="N",
-                constraints=[Mean(x[0])],
-                indicators=wanted,
-                seed=seed,
-                **SHORT,
-            )
-            return scored({key: fit[key].summary() for key in wanted})
 
-        methods = {"direct": direct, "gcdp": ours}
-        table = (
-            simulate.study(
-                case.population, case.design, methods, y="y", area="area", replicates=replicates
-            )
-            .summary()
-            .set_index("method")
+def cluster_table(replicates):
+    """RMSE and length are over the plain EBLUP's. No method is given the survey weights."""
+    for name in WITH_CLUSTERS:
+        case = clustered(REAL[name]())._replace(weights=None)
+        more = {
+            "untold": simulate.GCDP(**arguments(case, clusters=None)),
+            "two-fold": lambda sample, areas, x=case.x: two_fold_eblup(sample, areas, x),
+            "weighted": simulate.GCDP(**arguments(case, weights="weight")),
+        }
+        table = compare(case, replicates, **more)
+        rmse = table.rmse / table.rmse["eblup"]
+        yield {
+            "Population": name,
+            "RMSE": rmse["gcdp"],
+            "Without clusters": rmse["untold"],
+            "Two-fold EBLUP": rmse["two-fold"],
+            "Coverage": table.coverage["gcdp"],
+            "Coverage with weights": table.coverage["weighted"],
+            "Coverage without clusters": table.coverage["untold"],
+            "EBLUP coverage": table.coverage["eblup"],
+            "Length": table.length["gcdp"] / table.length["eblup"],
+        }
+
+
+def covariate_table(replicates):
+    """RMSE and length are over the plain EBLUP's."""
+    for name, make in REAL.items():
+        case = with_context(make())
+        noisy = with_noise(case)
+        more = {
+            "untold": simulate.GCDP(**arguments(case, covariates=())),
+            "useless": simulate.GCDP(**arguments(noisy)),
+            "told": eblup(case, *case.covariates),
+        }
+        table = compare(case._replace(population=noisy.population), replicates, **more)
+        rmse = table.rmse / table.rmse["eblup"]
+        yield {
+            "Population": name,
+            "RMSE": rmse["gcdp"],
+            "Without covariates": rmse["untold"],
+            "EBLUP with them": rmse["told"],
+            "Coverage": table.coverage["gcdp"],
+            "Length": table.length["gcdp"] / table.length["eblup"],
+            "Cost of three useless ones": rmse["useless"] / rmse["untold"],
+        }
+
+
+def thesis_table(replicates):
+    """Each has three or four areas, so it takes sixteen times the samples."""
+    for number in (1, 2, 3, 4):
+        (scenario,) = simulate.STUDIES[f"thesis-{number}"].scenarios()
+        methods = {name: scenario.estimators[name] for name in ("eblup-unit", "gcdp-auto")}
+        study = simulate.runner.run_scenarios(
+            [scenario._replace(estimators=methods)], 16 * replicates
         )
-        for key in measures:
-            direct_row, row = table.loc[f"direct-{key}"], table.loc[f"gcdp-{key}"]
-            yield {
-                "Population": name,
-                "Indicator": key,
-                "Direct RMSE": direct_row.aemse**0.5,
-                "RMSE": row.aemse**0.5,
-                "Coverage": row.coverage,
-                "±": row.coverage_mcse,
-            }
+        peer, ours = (row for _, row in study.summary().iterrows())
+        yield {
+            "Population": f"Model {number}",
+            "EBLUP coverage": peer.coverage,
+            "Coverage": ours.coverage,
+            "±": ours.coverage_mcse,
+            "RMSE ratio": (ours.aemse / peer.aemse) ** 0.5,
+            "Length ratio": ours.length / peer.length,
+        }
 
 
 def variance_table(replicates):
-    case = CASES["curved, n=8"]()
+    case = SYNTHETIC["curved, n=8"]()
     variances = case.population.groupby("area").x.var(ddof=0)
 
     def with_variance(sample, areas, seed):
@@ -193,9 +190,16 @@ def variance_table(replicates):
         yield {"Method": method, "RMSE": row.rmse, "Coverage": row.coverage, "Length": row.length}
 
 
+TABLES = {
+    "synthetic": lambda count: with_average(means_table(SYNTHETIC, count)),
+    "real": lambda count: with_average(means_table(REAL, count)),
+    "indicators": lambda count: with_average(indicator_table(count)),
+    "clusters": cluster_table,
+    "covariates": lambda count: with_average(covariate_table(count)),
+    "thesis": thesis_table,
+    "variance": variance_table,
+}
+
 if __name__ == "__main__":
-    count, chosen = int(sys.argv[1]) if len(sys.argv) > 1 else 64, sys.argv[2:]
-    markdown(means_table([name for name in CASES if not chosen or name in chosen], count))
-    for name, table in (("indicators", indicator_table), ("variance", variance_table)):
-        if not chosen or name in chosen:
-            markdown(table(count))
+    for table in sys.argv[2:] or TABLES:
+        markdown(TABLES[table](int(sys.argv[1]) if len(sys.argv) > 1 else 32))

@@ -13,7 +13,7 @@ _HASTY: dict[str, bool | int] = {
 
 @cache
 def compiler_options(hasty: bool) -> dict[str, bool | int]:
-    """Return options for a top-level ``jax.jit``. XLA renames its own at times, so they are tried."""
+    """Return options for a top-level ``jax.jit``. They are tried first, as XLA may drop them."""
     if not hasty or jax.default_backend() != "cpu":
         return {}
     try:

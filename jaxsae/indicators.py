@@ -51,7 +51,7 @@ class Indicator:
         return None
 
     def _influence(self, pooled: Pooled) -> Floats:
-        """Values whose mean moves as the indicator does, up to scale. The prior is learnt on them."""
+        """The values that its prior is learnt on, whose mean moves as the indicator does."""
         return self._columns(pooled)[0]
 
 

@@ -1,6 +1,7 @@
 """Run by test_devices.py: OUTPUT, then PORT and RANK if this is one of two processes."""
 
 import sys
+from unittest.mock import patch
 
 import jax
 import numpy as np
@@ -8,9 +9,10 @@ from support import survey
 from test_exactness import two_area_tables
 
 import jaxsae
+from jaxsae.sampling.devices import Program
 
 output, *cluster = sys.argv[1:]
-jax.config.update("jax_num_cpu_devices", 1 if cluster else 4)
+jax.config.update("jax_num_cpu_devices", 1 if cluster else 8)
 if cluster:
     address = f"127.0.0.1:{cluster[0]}"
     jax.distributed.initialize(
@@ -20,15 +22,27 @@ if cluster:
         coordinator_bind_address=address,
         cluster_detection_method="deactivate",
     )
-mesh = jax.make_mesh((2,), ("chains",)) if cluster else jax.make_mesh((2, 2), ("chains", "areas"))
+mesh = jax.make_mesh((2,), ("chains",)) if cluster else jax.make_mesh((2, 4), ("chains", "areas"))
 
 known, (sample, areas) = [jaxsae.Mean("x")], survey()
 draws = {
     "own": jaxsae.gcdp(sample, "y", "area", areas, constraints=known, epsilon=1, mesh=mesh).draws
 }
+draws["raked"] = jaxsae.gcdp(sample, "y", "area", areas, constraints=known, mesh=mesh).draws
 if not cluster:
+    run = Program.__call__
+
+    def record(program, state, given, effort):
+        """Tell the areas apart by their first unit's values."""
+        shards = given[0].columns.addressable_shards
+        draws["areas_by_device"] = [float(shard.data[0, 0, -1]) for shard in shards]
+        return run(program, state, given, effort)
+
+    with patch.object(Program, "__call__", record):
+        eight = survey(n=(3,) * 8)[0]
+        jaxsae.gcdp(eight, "y", "area", mesh=mesh, num_samples=100)
     method = jaxsae.simulate.GCDP(
-        y="y", area="area", constraints=known, epsilon=1, mesh=jax.make_mesh((4,), ("replicates",))
+        y="y", area="area", constraints=known, mesh=jax.make_mesh((8,), ("replicates",))
     )
     population = survey(n=(50,) * 4)[0]
     study = jaxsae.simulate.study(

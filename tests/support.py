@@ -14,11 +14,14 @@ SHARED = ROOT.parent / "shared"
 ERRORS = 4.5  # how many standard errors a random result may be off by
 
 
+def shared_path(name):
+    if not (SHARED / name).exists():
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs ../shared/{name}")
+    return SHARED / name
+
+
 def _shared(folder, name):
-    path = SHARED / folder / f"{name}.csv"
-    if not path.exists():
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs ../shared/{folder}")
-    return pd.read_csv(path)
+    return pd.read_csv(shared_path(f"{folder}/{name}.csv"))
 
 
 def data(name):

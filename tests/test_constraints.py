@@ -159,12 +159,11 @@ def test_an_improper_posterior_is_refused():
         jaxsae.gcdp(sample, "y", "area", constraints=[Mean("x", 1)], epsilon=0.4)
 
 
-@pytest.mark.parametrize(("epsilon", "steps"), [(1, 2), ("auto", 1)])
-def test_too_few_newton_steps_are_reported(monkeypatch, epsilon, steps):
-    monkeypatch.setattr(newton, "MOST_STEPS", steps)
+def test_too_few_newton_steps_are_reported(monkeypatch):
+    monkeypatch.setattr(newton, "MOST_STEPS", 2)
     monkeypatch.setattr(devices, "_cached_program", cache(devices.Program))
     with pytest.warns(SamplingWarning, match="could not be solved"):
-        assert set(fit(Mean("x"), epsilon=epsilon).status) == {"unsolved proposals"}
+        assert set(fit(Mean("x")).status) == {"unsolved proposals"}
 
 
 def test_a_target_far_in_the_tail_is_still_exact():

@@ -8,13 +8,11 @@ import jax
 import numpy as np
 import pytest
 from oracles import TwoAreas, exact_moments
-from support import ROOT, assert_exact, survey
+from support import ROOT, assert_exact, assert_same_law, survey
 
 import jaxsae
 from jaxsae import sampling
-from jaxsae.dirichlet import execution
-from jaxsae.sampling import tuning
-from jaxsae.sampling.chain import advance
+from jaxsae.sampling import devices
 
 
 def python(*arguments):
@@ -47,18 +45,69 @@ def test_every_sampler_lowers_for_cuda(sampler, shared):
     )
 
 
-@pytest.mark.parametrize("constraint", [jaxsae.Mean("x"), jaxsae.Shares("g", {"p": 0.4})])
-def test_sparse_draws_and_cells_lower_for_cuda(constraint, monkeypatch):
-    def lower(mesh, plan, *arguments):
-        assert plan.picks
-        assert_lowers_for_cuda(lambda: advance(*jax.device_put(arguments), plan=plan)[1].statistics)
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    """Plan as for a device with 2 GB."""
+    monkeypatch.setattr(devices, "on_cpu", lambda: False)
+    monkeypatch.setattr(devices, "accelerator_memory", lambda: 2e9)
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    """The state's shapes and bytes, and the effort, in each call of a compiled program."""
+    seen, run = [], devices.Program.__call__
+
+    def record(program, state, given, effort):
+        leaves = jax.tree.leaves(state)
+        size = sum(leaf.nbytes for leaf in jax.tree.leaves((state, given)))
+        seen.append((leaves[0].shape, size, effort))
+        return run(program, state, given, effort)
+
+    monkeypatch.setattr(devices.Program, "__call__", record)
+    return seen
+
+
+@pytest.mark.parametrize(
+    "constraint",
+    [jaxsae.Quantile("x", 0.5, "x"), jaxsae.Mean("x", between=(0.2, None), over="all")],
+)
+def test_raked_draws_lower_for_cuda(constraint, monkeypatch, as_on_a_gpu):
+    def lower(program, *arguments):
+        assert_lowers_for_cuda(program.compiled.__wrapped__, *arguments)
         raise InterruptedError
 
-    monkeypatch.setattr(tuning, "run_rounds", lower)
-    monkeypatch.setattr(execution, "worker_count", lambda _: 1)
-    sample, areas = survey(n=(40,) * 40, effect=1)
+    monkeypatch.setattr(devices.Program, "__call__", lower)
+    sample, areas = survey(n=(40,) * 10, effect=1)
+    options = {"size": "N", "constraints": [constraint], "dtype": "float32"}
     with pytest.raises(InterruptedError):
-        jaxsae.gcdp(sample, "y", "area", areas, constraints=[constraint], dtype="float32")
+        jaxsae.gcdp(sample, "y", "area", areas, **options)
+
+
+@pytest.mark.parametrize("epsilon", ["auto", 1])
+def test_a_gpu_gets_wide_blocks_that_fit_its_memory(epsilon, as_on_a_gpu, calls, monkeypatch):
+    """Each area has a median of its own, which is data like any other."""
+    sample, areas = survey(n=(3,) * 40)
+    options = {"constraints": [jaxsae.Quantile("x", 0.5, "x")], "epsilon": epsilon}
+    options |= {"num_samples": 250}
+    wide = jaxsae.gcdp(sample, "y", "area", areas, **options)
+    assert min(shape[0] for shape, _, _ in calls) >= 10
+    assert max(size for _, size, _ in calls) < 1e9
+    monkeypatch.undo()
+    assert_same_law(wide.draws, jaxsae.gcdp(sample, "y", "area", areas, seed=1, **options).draws)
+
+
+def test_a_device_that_is_too_small_is_refused(as_on_a_gpu, monkeypatch):
+    monkeypatch.setattr(devices, "accelerator_memory", lambda: 1e4)
+    with pytest.raises(jaxsae.InputError, match="GB of memory"):
+        jaxsae.gcdp(survey()[0], "y", "area")
+
+
+def test_a_container_sets_the_budget(tmp_path, monkeypatch):
+    (tmp_path / "none").write_text("max\n")
+    (tmp_path / "limit").write_text("200000000\n")
+    monkeypatch.setattr(devices, "_CONTAINER_LIMITS", [tmp_path / "none", tmp_path / "limit"])
+    with pytest.raises(jaxsae.InputError, match=r"the budget is 0.1 GB"):
+        jaxsae.gcdp(survey()[0], "y", "area", num_samples=10**6)
 
 
 def check_saved(path):
@@ -70,14 +119,20 @@ def check_saved(path):
     ]
     assert_exact(saved["own"], *np.transpose(exact))
     assert np.abs(np.corrcoef(saved["own"].reshape(-1, 4).T) - np.eye(4)).max() < 0.1
+    known = [jaxsae.Mean("x")]
+    assert_same_law(
+        saved["raked"], jaxsae.gcdp(sample, "y", "area", areas, constraints=known, seed=1).draws
+    )
     assert_exact(saved["shared"][..., :1], *TwoAreas.first_area(0.55))
     assert np.abs(saved["shared"] @ TwoAreas.size - 0.55).max() < 1e-8
     return saved
 
 
-def test_a_mesh_of_four_devices(tmp_path):
+def test_a_mesh_of_eight_devices(tmp_path):
     assert python("on_a_mesh.py", tmp_path / "draws.npz").wait() == 0
-    assert np.isfinite(check_saved(tmp_path / "draws.npz")["study"]).all()
+    saved = check_saved(tmp_path / "draws.npz")
+    assert np.isfinite(saved["study"]).all()
+    assert len(saved["areas_by_device"]) == 8 and len(np.unique(saved["areas_by_device"])) == 8
 
 
 def test_two_processes_on_loopback(tmp_path):
@@ -102,12 +157,8 @@ def test_a_request_that_cannot_fit_is_refused_with_the_figure():
         jaxsae.gcdp(survey()[0], "y", "area", num_samples=10**9, memory_gb=4)
 
 
-def test_unequal_samples_are_not_padded_to_the_largest(monkeypatch):
-    def inspect(layout, *_):
-        slots = sum(len(task.members) * task.local for task in layout.tasks())
-        assert slots < 3 * layout.sites.design.units.count
-        raise InterruptedError
-
-    monkeypatch.setattr(execution, "run", inspect)
-    with pytest.raises(InterruptedError):
-        jaxsae.gcdp(survey(n=(3000,) * 2 + (10,) * 400)[0], "y", "area")
+def test_unequal_samples_are_not_padded_to_the_largest(calls):
+    sample = survey(n=(3000,) * 2 + (10,) * 100)[0]
+    jaxsae.gcdp(sample, "y", "area", num_chains=1, num_samples=64)
+    sites = sum(shape[0] * effort.tiles.max() * shape[-1] for shape, _, effort in calls)
+    assert sites < 3 * len(sample)

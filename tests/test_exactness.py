@@ -61,6 +61,14 @@ def test_one_mean(sampler, k, epsilons):
     assert np.abs(fits["x"].draws - areas.x[0]).max() < 1e-8 * sample.x.std()
 
 
+def test_a_tiny_epsilon_leaves_no_bias_that_a_long_run_would_show():
+    """A unit with a tiny shape must carry much of each draw. With a tiny rate, it seldom did."""
+    sample, areas, exact = curved(20, (0.01,))
+    options = {"epsilon": "epsilon", "sampler": "tilt", "num_samples": 20_000}
+    fit = jaxsae.gcdp(sample, "y", "area", areas, constraints=[Mean("x")], **options)
+    assert_exact(fit.draws[..., :-1], *exact)
+
+
 @pytest.mark.parametrize("sampler", WALKS)
 def test_hit_and_run_warns_where_it_sticks(sampler):
     sample, areas, _ = curved(200, (0.01, 0.01))
@@ -215,9 +223,12 @@ def two_area_tables(copies):
     return sample, areas.assign(area=range(2 * copies), region=np.arange(2 * copies) // 2)
 
 
-@pytest.mark.parametrize("sampler", ["auto", *WALKS])
-def test_regions_against_convolution(sampler):
+@pytest.mark.parametrize(
+    ("sampler", "joint_rows"), [("auto", 13), ("auto", 0), *((walk, 0) for walk in WALKS)]
+)
+def test_regions_against_convolution(sampler, joint_rows, monkeypatch):
     """The second region's target is four sds from where its areas would be."""
+    monkeypatch.setattr("jaxsae.sampling.effort._MOST_JOINT_ROWS", joint_rows)  # else it is coupled
     sample, areas = two_area_tables(2)
     areas["v"] = [0.55, 0.55, 0.85, np.nan]
     constraints = [Mean("x"), Mean("v", over="region")]
@@ -230,8 +241,10 @@ def test_regions_against_convolution(sampler):
     assert np.abs(fit.aggregate("region").draws - [0.55, 0.85]).max() < 1e-8
 
 
-def test_own_and_shared_inequalities_against_rejection():
+@pytest.mark.parametrize("joint_rows", [13, 0], ids=["joint", "coupled"])
+def test_own_and_shared_inequalities_against_rejection(joint_rows, monkeypatch):
     """An area's inequality must hold in the state that coupling reports, and not only before it."""
+    monkeypatch.setattr("jaxsae.sampling.effort._MOST_JOINT_ROWS", joint_rows)
     sample, areas = survey(n=(7, 7, 6))
     areas["high"], share = [-0.3, 0.1, np.nan], (areas.N / areas.N.sum()).to_numpy()
     constraints = [Mean("x", between=(None, "high")), Mean("y", between=(0.55, 0.7), over="all")]

@@ -2,45 +2,19 @@
 
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
-from jaxsae.dirichlet.layout import Layout
 from support import assert_exact, assert_same_law, survey
 
 import jaxsae
-from jaxsae import Mean, Shares, indicators, simulate
-from jaxsae.dirichlet.feasibility import Sites
+from jaxsae import Mean, Shares, indicators
+from jaxsae.dirichlet import donors
+from jaxsae.dirichlet.design import Design
 
 SAMPLE, AREAS = survey(n=(6, 6, 6, 2, 4, 0))
 
 
 def fit(sample=SAMPLE, areas=AREAS, **options):
     return jaxsae.gcdp(sample, "y", "area", areas, **{"constraints": [Mean("x")]} | options)
-
-
-def population(outcome, areas=25, size=200):
-    generator, area = np.random.default_rng(11), np.repeat(np.arange(areas), size)
-    x = generator.normal(0, 0.4, areas)[area] + generator.standard_normal(len(area))
-    latent = x + 0.4 * generator.standard_normal(areas)[area] + generator.standard_normal(len(area))
-    return pd.DataFrame({"area": area, "x": x, "y": outcome(latent)})
-
-
-@pytest.mark.parametrize(
-    "outcome", [lambda z: z, lambda z: np.exp(0.4 * z)], ids=["linear", "skewed"]
-)
-def test_intervals_cover_and_errors_match_the_eblup(outcome):
-    methods = {
-        "eblup": lambda sample, areas: jaxsae.nested_error("y ~ x", sample, "area", areas, "N"),
-        "gcdp": simulate.GCDP(
-            y="y", area="area", size="N", constraints=[Mean("x")], num_chains=2, num_samples=200
-        ),
-    }
-    scores = simulate.study(
-        population(outcome), simulate.SimpleRandom(6), methods, y="y", area="area", replicates=16
-    ).summary()
-    eblup, ours = scores.iloc[0], scores.iloc[1]
-    assert ours.coverage >= 0.9 and ours.failed == 0
-    assert ours.aemse < 1.06**2 * eblup.aemse and ours.length < 1.25 * eblup.length
 
 
 def test_the_mass_is_the_ratio_of_the_variances():
@@ -56,7 +30,7 @@ def test_the_mass_is_the_ratio_of_the_variances():
     )
 
 
-def test_sparse_draws_and_cells_do_not_change_the_posterior(monkeypatch):
+def test_a_summary_of_the_pool_does_not_change_the_posterior(monkeypatch):
     sample, areas = survey(n=(150,) * 7 + (3, 0), effect=0.8)
     sample["x"] = sample.x.round()
     options = {
@@ -65,19 +39,29 @@ def test_sparse_draws_and_cells_do_not_change_the_posterior(monkeypatch):
         "weights": "w",
         "constraints": [Mean("x"), Shares("g", {"p": 0.5})],
     }
-    cells = fit(sample, **options)
-    monkeypatch.setattr(Sites, "merged", False)
-    sparse = fit(sample, seed=1, **options)
-    monkeypatch.setattr(Layout, "_family", lambda *_: ("dense",))
-    dense = fit(sample, seed=2, **options)
-    assert_same_law(cells.draws, dense.draws)
-    assert_same_law(sparse.draws, dense.draws)
-    for result in (cells, sparse):
+    whole = fit(sample, **options)
+    monkeypatch.setattr(donors, "USUAL_DONORS", 400)
+    cells = fit(sample, seed=1, **options)
+    monkeypatch.setattr(Design, "cells", None)
+    summary = fit(sample, seed=2, **options)
+    for result in (cells, summary):
+        assert_same_law(result.draws, whole.draws)
+        np.testing.assert_allclose(result.sd, whole.sd, rtol=4.5 * np.sqrt(2 / 4000))
         np.testing.assert_allclose(result.mean_weights @ result.units.x, areas.x, atol=1e-8)
 
 
-@pytest.mark.parametrize("sampler", ["auto", "hit_and_run", "hit_and_run_dense"])
-def test_every_sampler_takes_the_learnt_prior(sampler):
+def test_a_target_beyond_the_summary_of_a_large_pool_borrows_from_all_of_it(monkeypatch):
+    sample, areas = survey(n=(150,) * 7 + (3, 0), effect=0.8)
+    areas.loc[8, "x"] = np.sort(sample.x)[-20]
+    whole = fit(sample, areas)
+    monkeypatch.setattr(donors, "USUAL_DONORS", 200)
+    summary = fit(sample, areas, seed=1)
+    assert_same_law(summary.draws[..., 8:], whole.draws[..., 8:])
+    assert summary.summary().donors[8] == pytest.approx(whole.summary().donors[8], rel=0.1)
+
+
+@pytest.mark.parametrize("sampler", ["hit_and_run", "hit_and_run_dense"])
+def test_every_exact_sampler_takes_the_learnt_prior(sampler):
     assert_same_law(fit(sampler=sampler, seed=1, thin=10).draws, fit(sampler="tilt").draws)
 
 
@@ -85,17 +69,18 @@ def test_a_benchmark_holds_in_every_draw_and_survives_calibration():
     result = fit(size="N", constraints=[Mean("x"), Mean("y", 0.9, over="all")])
     whole = result.aggregate().summary().iloc[0]
     np.testing.assert_allclose([whole.estimate, whole.lower, whole.upper], 0.9, atol=1e-8)
-    assert result.ess.min() > 400
+    shares = AREAS.N / AREAS.N.sum()
+    np.testing.assert_allclose(result.calibrated_draws @ shares, 0.9, atol=1e-8)
+    assert result.ess.min() > 400 and np.any(result.sd > 1.05 * result.draws.std(axis=(0, 1)))
 
 
 def test_an_unsampled_area_is_wider_and_the_calibrated_interval_wider_still():
     result = fit()
     calibrated, plain = result.summary(), result.summary(interval="posterior")
     assert calibrated.sd.idxmax() == 5 and calibrated.borrowed[5] == 1
-    total = result.n + result.params["mass"]
-    np.testing.assert_allclose(
-        calibrated.sd / plain.sd, np.sqrt((total + 1) / np.maximum(total - 2, 2))
-    )
+    assert np.all(calibrated.sd >= plain.sd * (1 - 1e-12)) and calibrated.sd[5] > 1.1 * plain.sd[5]
+    ends = np.quantile(result.calibrated_draws, [0.025, 0.975], axis=(0, 1))
+    np.testing.assert_allclose(ends, [calibrated.lower, calibrated.upper])
     np.testing.assert_allclose(plain.sd, result.draws.std(axis=(0, 1), ddof=1))
 
 
@@ -137,7 +122,9 @@ def test_rare_and_constant_outcomes():
     np.testing.assert_array_equal(fit(SAMPLE.assign(y=3.5)).draws, 3.5)
 
 
-def test_indicators_match_their_definitions_draw_by_draw():
+@pytest.mark.parametrize("sampler", ["auto", "rake"])
+def test_indicators_match_their_definitions_draw_by_draw(sampler):
+    """Under a fixed prior, all the indicators come from the same weights."""
     sample = SAMPLE.assign(y=np.exp(SAMPLE.y / 3))
     y, w = sample.y.to_numpy(), sample.w.to_numpy()
     wanted = {
@@ -151,7 +138,7 @@ def test_indicators_match_their_definitions_draw_by_draw():
         "log": lambda weights, values: weights @ jnp.log(values),
     }
     wanted |= {f"unit {i}": indicators.Proportion(equal=value) for i, value in enumerate(y)}
-    result = fit(sample, size="N", indicators=wanted)
+    result = fit(sample, size="N", indicators=wanted, epsilon=0.3, fpc=True, sampler=sampler)
     weights = np.stack([result[f"unit {i}"].draws for i in range(len(y))], axis=-1)
     order = np.argsort(y)
     expected = {

@@ -123,7 +123,7 @@ def arguments_for(method: str, options: dict[str, Any]) -> tuple[Any, dict[str, 
 
 def by_name(result: Any, y: str) -> jaxsae.Results:
     """Flatten outcomes and their indicators."""
-    named = jaxsae.Results()
+    named = jaxsae.Results[jaxsae.Result]()
     for name, part in (result if isinstance(result, dict) else {y: result}).items():
         named[name] = part
         named |= {f"{name}: {label}": fit for label, fit in getattr(part, "indicators", {}).items()}

@@ -43,7 +43,7 @@ def _by_row(prior: Prior, area: int, borrowing: Borrowing) -> tuple[Floats, Floa
 
 def _sum_of_squares(groups: np.ndarray, weights: Floats) -> float:
     totals = np.bincount(groups, weights)
-    return totals @ totals
+    return float(totals @ totals)
 
 
 def _mse(prior: Prior, area: int, borrowing: Borrowing, own: Floats, others: Floats) -> float:

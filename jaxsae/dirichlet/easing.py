@@ -69,15 +69,19 @@ def eased(prior: Prior, tolerance: float) -> tuple[Prior, Floats]:
     if prior.learning is None:
         return prior, np.zeros(len(gaps))
     few = (design.unsampled > 0) & (design.unsampled < SMALL_URN)
-    for area in np.flatnonzero(few & ~design.tied & (design.low == design.high).any(axis=1)):
+    for area in np.flatnonzero(
+        few & ~design.tied & (design.low == design.high).any(axis=1)
+    ).tolist():
         gaps[area] = _gap(prior, area, tolerance)
-    moved = gaps.any(axis=1)
+    moved = np.abs(gaps).sum(axis=1) > 0
     if not moved.any():
         return prior, np.zeros(len(gaps))
     design.units.note(
         f"Few units are unsampled in {design.areas.named(moved)}, and few sampled ones are like "
         "them. The weights there go part of the way to the known values, and a regression the rest."
     )
-    slopes = np.array([link.coefficients[1 : 1 + gaps.shape[1]] for link in prior.learning.links])
+    slopes = np.array(
+        [link.coefficients[1 : 1 + len(design.table)] for link in prior.learning.links]
+    )
     design = replace(design, low=design.low - gaps, high=design.high - gaps)
     return replace(prior, design=design), np.sum(slopes * gaps, axis=1)

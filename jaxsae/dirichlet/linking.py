@@ -162,8 +162,8 @@ def _posterior(sums: Sums, shrunk: int, freedom: float, cautious: bool) -> _Grid
     return grid
 
 
-def _quantiles(values: Floats, chance: Floats, levels: Floats | float) -> Floats:
-    return np.interp(levels, np.cumsum(chance) - chance / 2, values)
+def _quantiles(values: Floats, chance: Floats, *levels: float) -> Floats:
+    return np.interp(np.array(levels), np.cumsum(chance) - chance / 2, values)
 
 
 def _basis(sums: Sums, pinned: Flags) -> tuple[Floats, int]:
@@ -206,7 +206,7 @@ def fit_link(sums: Sums, pinned: Flags, draws: int, seed: int) -> Link:
 
     mass_index, ratio_index, _ = np.unravel_index(chosen, grid.chance.shape)
     variance = (grid.chance * squares).sum(axis=2) / max(freedom - 2, 1)
-    masses = _quantiles(grid.masses, grid.chance.sum(axis=(1, 2)), np.array([0.025, 0.5, 0.975]))
+    masses = _quantiles(grid.masses, grid.chance.sum(axis=(1, 2)), 0.025, 0.5, 0.975)
     to_columns = basis[:-1, :-1]
     coefficients = mean @ to_columns
     coefficients[0] -= basis[-1, 0]
@@ -217,7 +217,7 @@ def fit_link(sums: Sums, pinned: Flags, draws: int, seed: int) -> Link:
         errors=errors @ to_columns,
         coefficients=coefficients,
         mass_quantiles=np.clip(masses, *MASS_RANGE),
-        cluster_ratio=float(_quantiles(grid.ratios, grid.chance.sum(axis=(0, 2)), 0.5)),
+        cluster_ratio=_quantiles(grid.ratios, grid.chance.sum(axis=(0, 2)), 0.5).item(),
         area_variance=float(1 / grid.masses @ variance @ (1 + grid.ratios)),
         cluster_variance=float(variance.sum(axis=0) @ grid.ratios),
         error_variance=float(variance.sum()),

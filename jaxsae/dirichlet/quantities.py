@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..errors import InputError
-from ..indicators import Custom, Indicator, Pooled, Total
+from ..indicators import Custom, Indicator, Pooled, Reducer, Total
 from ..sampling.geometry.rows import Floats
 from ..sampling.problem import Statistic
 from .units import Units
@@ -91,7 +91,7 @@ def lay_out(
     weights = np.bincount(units.unit, units.weight)
     averaged: list[Floats] = []
     own_columns: list[Floats] = []
-    others = []
+    others: list[tuple[Reducer, int, int]] = []
     quantities = []
     outcome_at = {}
     for item in wanted:

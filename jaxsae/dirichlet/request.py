@@ -179,7 +179,7 @@ class Request:
         """The arguments that a result keeps, as plain values."""
         given = {field.name: getattr(self, field.name) for field in fields(self)}
         given |= {"dtype": self.precision, "fpc": self.is_finite}
-        kept = {}
+        kept: dict[str, object] = {}
         for name, value in given.items():
             if name in _UNRECORDED:
                 continue

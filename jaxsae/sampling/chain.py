@@ -13,7 +13,7 @@ from . import random, tilt
 from .coupling import Coupled, couple
 from .hit_and_run import block_sweep, dense_step, polytopes_of
 from .law import Cells, Law
-from .limits import Tensor
+from .newton import Tensor
 from .tilt import State
 
 WALKS = {"hit_and_run": block_sweep, "hit_and_run_dense": dense_step}
@@ -40,17 +40,17 @@ class Effort(NamedTuple):
 
 
 class Chains(NamedTuple):
-    key: Array
+    key: Tensor
     own: State
     joint: Coupled | None
 
 
 class Output(NamedTuple):
-    statistics: Array  # (area, chain, draw, ...)
-    moved: Array  # (area, chain, draw): whether a draw differs from the one before
-    gave_up: Array  # (area, chain): the share of tilts that Newton's method abandoned
-    weight_sums: Array | None  # (area, unit)
-    shift: Array | None  # (constraint,): the mean shared tilt
+    statistics: Tensor  # (area, chain, draw, ...)
+    moved: Tensor  # (area, chain, draw): whether a draw differs from the one before
+    gave_up: Tensor  # (area, chain): the share of tilts that Newton's method abandoned
+    weight_sums: Tensor | None  # (area, unit)
+    shift: Tensor | None  # (constraint,): the mean shared tilt
 
 
 class _Round(NamedTuple):
@@ -181,7 +181,7 @@ def _joint_round(
         joint = Coupled(*reported, jnp.where(accepted, coupled.shift, joint.shift))
         return Chains(chain_key, own, joint), moved | (accepted & changed), gave_up + abandoned
 
-    def draw(chains: Chains, index: Array) -> tuple[Chains, tuple[Array, ...]]:
+    def draw(chains: Chains, index: Array) -> tuple[Chains, tuple[Array, Array, Array, Array]]:
         end = effort.lead + (index + 1) * effort.thin
         begin = jnp.where(index > 0, end - effort.thin, 0)
         nothing = jnp.zeros(chains.own.log_importance.shape, jnp.int32)
@@ -190,7 +190,8 @@ def _joint_round(
         return chains, (chains.joint.weights, moved, gave_up, chains.joint.shift)
 
     draws = jnp.arange(plan.batch, dtype=jnp.int32)
-    chains, (kept, moved, gave_up, shifts) = lax.scan(draw, chains, draws)
+    chains, outputs = lax.scan(draw, chains, draws)
+    kept, moved, gave_up, shifts = outputs
     share = gave_up.sum(axis=0) / (effort.lead + plan.batch * effort.thin)
     return chains, _Round(kept.swapaxes(0, 1), moved.swapaxes(0, 1), share, shifts.mean((0, 2, 3)))
 
@@ -207,7 +208,8 @@ def _spread_over_units(key: Array, cells: Cells, weights: Array) -> Array:
         totals = jax.ops.segment_sum(gammas, cell, len(weights))
         return gammas * (weights / jnp.maximum(totals, 1))[cell]
 
-    by_unit = jax.vmap(spread)(cells.cell, *(jnp.moveaxis(a, -1, 1) for a in (log_gammas, weights)))
+    units_first = jnp.moveaxis(log_gammas, -1, 1), jnp.moveaxis(weights, -1, 1)
+    by_unit = jax.vmap(spread)(jnp.asarray(cells.cell), *units_first)
     return jnp.moveaxis(by_unit, 1, -1)
 
 
@@ -227,14 +229,14 @@ def advance(chains: Chains, law: Law, effort: Effort, plan: Plan) -> tuple[Chain
         weights = kept.weights
         if law.cells is not None:
             weights = _spread_over_units(unit_key, law.cells, weights)
-        observed = law.observed[:, None, None]
+        observed = jnp.asarray(law.observed)[:, None, None]
         weights = observed + weights * (1 - observed.sum(axis=-1, keepdims=True))
         with jax.default_matmul_precision("highest"):
-            statistics = statistic(weights, law.values)
+            statistics = statistic(weights, jnp.asarray(law.values))
         sums = weights.sum(axis=(1, 2)) if plan.mean_weights else None
         return chains, Output(statistics, kept.moved, kept.gave_up, sums, kept.shift)
 
-    def joined(rounds: Array) -> Array:
+    def joined(rounds: Tensor) -> Array:
         """From (round, area, draw, chain, ...) to (area, chain, draw, ...)."""
         ordered = jnp.moveaxis(rounds, (1, 3), (0, 1))
         return ordered.reshape(*ordered.shape[:2], -1, *ordered.shape[4:])

@@ -231,4 +231,4 @@ def program(
     kernel: Callable[..., tuple[State, Result]], plan: Hashable, mesh: Mesh | None
 ) -> Program[State, Result]:
     with _building:  # two threads must not each build, and then compile, a copy
-        return _cached_program(kernel, plan, mesh)  # type: ignore[return-value]
+        return _cached_program(kernel, plan, mesh)

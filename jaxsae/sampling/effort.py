@@ -5,6 +5,7 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from ..diagnostics import bulk_ess
@@ -257,28 +258,34 @@ class _Runner:
         self.workers = devices.workers_for(self.width * job_bytes, settings)
 
     def _run_block(self, block: list[_Attempt], calls: int) -> list[Output]:
-        shape, settings = self.shape, self.settings
+        shape = self.shape
+        settings = self.settings
         thin = max(attempt.thin for attempt in block)
         inner = max(attempt.inner for attempt in block)
-        laws, chains = [], []
+        laws = []
+        chains = []
         for attempt in block:
-            attempt.thin, attempt.inner = thin, inner
+            attempt.thin = thin
+            attempt.inner = inner
             law = attempt.law()
             for key in attempt.generator.integers(2**32, size=(self.pieces, 2), dtype=np.uint32):
                 laws.append(law)
                 chains.append(chain.start(key, law, self.chains))
-        given, state = (
-            devices.place_stacked(devices.stacked(devices.filled(part, self.width)), settings.mesh)
-            for part in (laws, chains)
+        given = devices.place_stacked(
+            devices.stacked(devices.filled(laws, self.width)), settings.mesh
+        )
+        state = devices.place_stacked(
+            devices.stacked(devices.filled(chains, self.width)), settings.mesh
         )
         rounds = DRAWS_PER_CALL // self.batch
-        walk, tilts = block[0].walk, block[0].tilts
+        walk = block[0].walk
+        tilts = block[0].tilts
         plan = Plan(shape.statistic, self.batch, rounds, walk, tilts, shape.mean_weights)
         program = devices.program(chain.advance, plan, settings.mesh)
         lead = _WARM_UP * (thin if tilts else 2)
         outputs = []
         for call in range(calls):
-            effort = Effort(np.int32(thin), np.int32(0 if call else lead), np.int32(inner))
+            effort = Effort(*(np.array(n, np.int32) for n in (thin, 0 if call else lead, inner)))
             state, output = program(state, given, effort)
             outputs.append(output)
         return [self._joined(outputs, place) for place in range(len(block))]
@@ -286,10 +293,8 @@ class _Runner:
     def _joined(self, calls: list[Output], place: int) -> Output:
         """Join one attempt's jobs along the chains, and its calls along the draws."""
         jobs = slice(place * self.pieces, (place + 1) * self.pieces)
-        statistics, moved, gave_up, sums, shift = (
-            None if parts[0] is None else np.stack([part[jobs] for part in parts])
-            for parts in zip(*calls, strict=True)
-        )
+        output = jax.tree.map(lambda *parts: np.stack([part[jobs] for part in parts]), *calls)
+        statistics, moved, gave_up, sums, shift = output
 
         def by_chain(array: np.ndarray) -> np.ndarray:
             ordered = np.moveaxis(array, (2, 1, 3, 0), (0, 1, 2, 3))

@@ -17,6 +17,7 @@ from .targets import TargetLaw, given_equalities
 
 DRAWS_PER_JOB = 2048
 _TILE = 64  # sites
+_LEAST_ROOM = 512
 # Picks number at least the largest of these. With fewer, too many draws cannot be raked.
 _LEAST_PICKS = 48
 _PICKS_PER_MASS = 3
@@ -40,6 +41,11 @@ class Shape(NamedTuple):
     tiles: int
 
 
+def _room(size: int) -> int:
+    """Spare room costs memory but no time, so a very few sizes serve all samples."""
+    return max(_LEAST_ROOM, 2 ** math.ceil(math.log2(size)))
+
+
 def shapes_of(groups: Sequence[Group]) -> list[Shape]:
     """Return a shape for each group of one model."""
     model = groups[0].model
@@ -47,15 +53,15 @@ def shapes_of(groups: Sequence[Group]) -> list[Shape]:
     pool = model.sample_sizes.sum()
     donors = max(min(pool, USUAL_DONORS), *(len(area.alpha.donors) for area in model.areas))
     most_own = model.sample_sizes.max()
-    tile = min(_TILE, devices.rounded_up(most_own + donors))
-    sites = devices.rounded_up(max(most_own, min(pool, USUAL_DONORS // 2)) + donors)
+    tile = _TILE if 2 * (most_own + donors) > _TILE else devices.rounded_up(most_own + donors)
+    sites = _room(max(most_own, min(pool, USUAL_DONORS)) + donors)
     shapes = []
     for group in groups:
         constraints, shared_rows = group.shared.loading.shape[1:] if group.shared else (0, 0)
         entries = sites
         if len(group.members) > 1:
             own = model.sample_sizes[group.members].sum()
-            entries = devices.rounded_up(own + donors * len(group.members))
+            entries = _room(own + donors * len(group.members))
         shapes.append(
             Shape(
                 plan=Plan(model.statistic, own_rows + shared_rows, tile),
@@ -193,7 +199,7 @@ class _Job:
         self.statistics = np.full(
             (*self.mass.shape, statistic.means + len(statistic.others)), np.nan
         )
-        self.weight_sums: Floats | float = 0.0
+        self.weight_sums = np.zeros(layout.shape.entries)
         self.pending = np.arange(len(draws))
         self.attempts_left = _MOST_ATTEMPTS * len(draws)
         self._renew(np.ones(self.mass.shape, bool))
@@ -260,7 +266,7 @@ class _Job:
         statistics, unsolved, at_fault = (by_draw(np.asarray(part)) for part in output)
         kept = ~at_fault.any(axis=0)
         self.statistics[:, self.pending[kept]] = statistics[:, kept]
-        self.weight_sums += weight_sums.astype(float)
+        self.weight_sums += weight_sums
         self.failures[:, self.pending] += unsolved
         again = np.zeros(self.mass.shape, bool)
         again[:, self.pending] = at_fault
@@ -323,7 +329,7 @@ def _widths(shape: Shape, jobs: int, settings: Settings) -> tuple[int, int, floa
     # The numbers in one tile of a lane, with eight for the gamma draws' own arrays.
     lane_numbers = shape.areas * shape.plan.tile * (shape.plan.rows + 8)
     most = min(devices.batch_room(settings) // lane_numbers, DRAWS_PER_JOB)
-    most = min(most, (devices.device_memory(settings) - fixed_bytes) // lane_bytes)
+    most = min(most, int((devices.device_memory(settings) - fixed_bytes) / lane_bytes))
     lanes = 2 ** int(math.log2(max(most, 1)))
     job_bytes = fixed_bytes + lanes * lane_bytes
     return lanes, devices.block_width(jobs, lanes * lane_numbers, job_bytes, settings), job_bytes
@@ -351,10 +357,10 @@ def sample(
         for _ in range(_MOST_ROUNDS):
             chunks, counts = zip(*(job.lanes(lanes) for job in jobs), strict=True)
             placed = devices.place(devices.filled(chunks, width), settings.mesh)
-            work = Work(np.max(counts, axis=0).astype(np.int32), np.bool_(shape.mean_weights))
+            work = Work(np.max(counts, axis=0).astype(np.int32), np.array(shape.mean_weights))
             tiles, (outputs, sums) = program(tiles, (table, areas, placed), work)
             for place, job in enumerate(jobs):
-                job.record(Output(*(part[place] for part in outputs)), sums[place])
+                job.record(Output(*(part[place] for part in outputs)), np.asarray(sums[place]))
             if not any(len(job.pending) and job.attempts_left > 0 for job in jobs):
                 break
         spare_tiles.append(tiles)

@@ -226,5 +226,5 @@ def _run(
         return chain.advance(chain.start(key, law, chains), law, effort, plan)[1]
 
     output = jax.vmap(run_group)(random.split(key, len(laws.alpha)), laws)
-    draws, moved, gave_up = (part.reshape(-1, *part.shape[2:]) for part in output[:3])
+    draws, moved, gave_up = (jnp.reshape(part, (-1, *part.shape[2:])) for part in output[:3])
     return Samples(jnp.moveaxis(draws, 0, 2)[:, :count], moved.mean(axis=2).T, gave_up.T)

@@ -7,7 +7,8 @@ from scipy.linalg import block_diag, lapack
 
 from .devices import stacked
 from .geometry.rows import Floats
-from .limits import Limits, Shared, Tensor, span_of
+from .limits import Limits, Shared, span_of
+from .newton import Tensor
 from .problem import Group, padded
 
 _MOST_RATE_STEPS = 50

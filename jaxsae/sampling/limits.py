@@ -11,9 +11,8 @@ from jax import Array
 from . import random
 from .geometry.rows import Floats, Rows
 from .geometry.shared import SharedRows
+from .newton import Tensor
 from .problem import padded
-
-Tensor = Array | np.ndarray  # built on the host, and read on the device
 
 _LOGISTIC_PRECISION = 2.5  # a logistic law with scale 1 / √2.5 is close to the standard normal
 
@@ -32,7 +31,7 @@ class Limits(NamedTuple):
         idle = [np.arange(count) >= rows.tilted for rows in areas]
         return cls(*(np.stack(part, axis=1)[..., None] for part in (low, high, idle)))
 
-    def pass_checks(self, means: Array) -> Array:
+    def pass_checks(self, means: Tensor) -> Array:
         """Whether the rows that raking does not meet hold anyway."""
         return jnp.all(~self.idle | ((means >= self.low) & (means <= self.high)), axis=0)
 
@@ -57,7 +56,7 @@ def draw_targets(
 
 
 def log_target_density(
-    targets: Array, limits: Limits, precision: Array | float, slope: Tensor
+    targets: Tensor, limits: Limits, precision: Array | float, slope: Tensor
 ) -> Array:
     """The log density of ``draw_targets``, up to a constant."""
     distance = jnp.abs(jnp.where(limits.idle, 0, targets) * _inverse_scale(precision, slope))
@@ -85,7 +84,7 @@ class Shared(NamedTuple):
     def draw_targets(self, key: Array, lanes: int) -> Array:
         return draw_targets(key, self.limits, 1.0, self.offset, lanes)
 
-    def log_target_density(self, targets: Array) -> Array:
+    def log_target_density(self, targets: Tensor) -> Array:
         return log_target_density(targets, self.limits, 1.0, self.offset)
 
 

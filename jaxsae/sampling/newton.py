@@ -9,9 +9,11 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 Tree = TypeVar("Tree")
+Tensor = Array | np.ndarray  # built on the host, and read on the device
 
 MOST_STEPS = 60  # generous, since giving up on a solvable draw would truncate the law
 _FIRST_RADIUS = 2.0  # the longest first step; rows have variance 1
@@ -20,12 +22,12 @@ _RIDGE = 0.01  # keeps the step downhill when one site holds all the weight
 _MOST_UNROLLED = 3  # beyond so many pivots, a loop compiles faster
 
 
-def dot(subscripts: str, *arrays: Array) -> Array:
+def dot(subscripts: str, *arrays: Tensor) -> Array:
     """``einsum`` in full precision; a GPU would otherwise round float32 to ten bits."""
     return jnp.einsum(subscripts, *arrays, precision=lax.Precision.HIGHEST)
 
 
-def inner(left: Array, right: Array) -> Array:
+def inner(left: Tensor, right: Tensor) -> Array:
     """Sum the products over the leading axis, in a form that fuses with what follows."""
     shape = jnp.broadcast_shapes(left.shape[1:], right.shape[1:])
     return sum((a * b for a, b in zip(left, right, strict=True)), jnp.zeros(shape, left.dtype))
@@ -65,7 +67,7 @@ def solve(matrix: Array, right: Array) -> tuple[Array, Array]:
     return swept[:, -1], log_det
 
 
-def with_idle(matrix: Array, idle: Array, ridge: Array | float = 0.0) -> Array:
+def with_idle(matrix: Array, idle: Tensor, ridge: Array | float = 0.0) -> Array:
     """Give idle rows of a square matrix the rows and columns of the identity."""
     identity = jnp.eye(len(matrix), dtype=matrix.dtype).reshape(
         *matrix.shape[:2], *[1] * (matrix.ndim - 2)
@@ -89,18 +91,18 @@ class Moments(NamedTuple):
 class SharedGoal(NamedTuple):
     """Σ over areas of loading @ (the means of the shared rows) must equal ``targets``."""
 
-    loading: Array  # (constraint, shared row, area, 1)
-    targets: Array  # (constraint, 1, lane)
-    idle: Array
-    mass: Array  # (area, lane): a shift s tilts an area's shared rows by s @ loading / mass
+    loading: Tensor  # (constraint, shared row, area, 1)
+    targets: Tensor  # (constraint, 1, lane)
+    idle: Tensor
+    mass: Tensor  # (area, lane): a shift s tilts an area's shared rows by s @ loading / mass
 
 
 class Goal(NamedTuple):
     """Own rows come first, and must average ``targets`` unless they are idle."""
 
-    targets: Array  # (own row, area, lane)
-    idle: Array
-    span: Array  # (area, 1): no site's rows are longer than this, as a vector
+    targets: Tensor  # (own row, area, lane)
+    idle: Tensor
+    span: Tensor  # (area, 1): no site's rows are longer than this, as a vector
     shared: SharedGoal | None = None
 
 
@@ -196,7 +198,7 @@ def rake(
     """
 
     def objective(by_area: Array) -> Array:
-        return by_area if goal.shared is None else over_areas(goal.shared.mass * by_area)
+        return by_area if goal.shared is None else over_areas(by_area * goal.shared.mass)
 
     def evaluate(tilt: Array, shift: Array, guess: Array) -> _Search:
         at = moments_at(tilt, guess)

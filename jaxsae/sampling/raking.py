@@ -16,8 +16,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from . import random
-from .limits import Limits, Shared, Tensor
-from .newton import Goal, Moments, Raked, SharedGoal, dot, inner, newton_step, rake, step_length
+from .limits import Limits, Shared
+from .newton import (
+    Goal,
+    Moments,
+    Raked,
+    SharedGoal,
+    Tensor,
+    dot,
+    inner,
+    newton_step,
+    rake,
+    step_length,
+)
 from .problem import Statistic
 
 Carry = TypeVar("Carry")
@@ -98,6 +109,7 @@ class Output(NamedTuple):
 
 
 _Filling = tuple[Tiles, Array, Array, Array]
+_Drawing = tuple[Tensor, Array, Array, Array]
 
 
 def _over_tiles(count: Array, step: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
@@ -142,7 +154,7 @@ def _pick_sites(
 
     def choose(tile: Array) -> Array:
         choice = random.uniform(_bits(lanes, tile, width)(0)[1]) * areas.copies[..., None]
-        return areas.first_copy[..., None] + choice.astype(jnp.int32)
+        return choice.astype(jnp.int32) + areas.first_copy[..., None]
 
     # Each tile's choices are made a turn early: fused into a lookup, they would not be vectorised.
     def fill(tile: Array, carry: _Filling) -> _Filling:
@@ -174,7 +186,7 @@ def _draw_gammas(tiles: Tiles, count: Array, log_scale: Array, areas: Areas, lan
     """Replace log shares with log gammas. The picks' are scaled to sum to a Gamma(mass) draw."""
     width = tiles.gammas.shape[-1]
 
-    def draw(tile: Array, carry: tuple[Tensor, Array, Array, Array]) -> tuple[Tensor, ...]:
+    def draw(tile: Array, carry: _Drawing) -> _Drawing:
         gammas, own_top, top, total = carry
         _, is_own, is_pick = _places(tile, width, areas, lanes)
         scale = jnp.where(is_own, jnp.log(lanes.own_scale)[..., None], log_scale[..., None])
@@ -189,7 +201,7 @@ def _draw_gammas(tiles: Tiles, count: Array, log_scale: Array, areas: Areas, lan
 
     nothing = jnp.full(lanes.mass.shape, _NOTHING, jnp.float32)
     start = tiles.gammas, nothing, nothing, jnp.zeros_like(nothing)
-    gammas, own_top, top, total = _over_tiles(count, draw, start)  # type: ignore[misc]
+    gammas, own_top, top, total = _over_tiles(count, draw, start)
     largest = jnp.maximum(own_top, lanes.log_borrowed)
     pick_shift = lanes.log_borrowed - largest - jnp.log(total)
 

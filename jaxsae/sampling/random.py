@@ -36,7 +36,9 @@ def _threefry(key: Array, left: Array, right: Array) -> tuple[Array, Array]:
     return left, right
 
 
-def words(key: Array, stream: Array | int, shape: tuple[int, ...]) -> tuple[Array, Array]:
+def words(
+    key: Array | np.ndarray, stream: Array | int, shape: tuple[int, ...]
+) -> tuple[Array, Array]:
     """Return two arrays of 32 random bits. The streams of one key are independent.
 
     A key shaped (2, ...) holds many keys, which broadcast against ``shape``.
@@ -45,7 +47,7 @@ def words(key: Array, stream: Array | int, shape: tuple[int, ...]) -> tuple[Arra
     return _threefry(key, counter, jnp.full(shape, stream, jnp.uint32))
 
 
-def split(key: Array, count: int) -> Array:
+def split(key: Array | np.ndarray, count: int) -> Array:
     """Return ``count`` new keys. A key that is split must not also be drawn from."""
     return jnp.stack(words(key, 0, (count,)), axis=1)
 
@@ -128,12 +130,13 @@ def _log_gamma_of_whole(bits: Bits, alpha: Array) -> Array:
     return jnp.log(-jnp.log(math.prod(factors))).astype(alpha.dtype)
 
 
-def log_gamma(key: Array, alpha: Array, shape: tuple[int, ...]) -> Array:
+def log_gamma(key: Array, alpha: Array | np.ndarray, shape: tuple[int, ...]) -> Array:
     """Return the logs of Gamma(alpha) draws in this shape, by the faster way that suits alpha."""
     bits = partial(words, key, shape=shape)
-    general = in_any_lane((alpha != jnp.round(alpha)) | (alpha > _MOST_WHOLE))
+    shapes = jnp.asarray(alpha)
+    general = in_any_lane((shapes != jnp.round(shapes)) | (shapes > _MOST_WHOLE))
     return lax.cond(
         general,
-        lambda: log_gamma_by_rejection(bits, alpha),
-        lambda: _log_gamma_of_whole(bits, alpha),
+        lambda: log_gamma_by_rejection(bits, shapes),
+        lambda: _log_gamma_of_whole(bits, shapes),
     )

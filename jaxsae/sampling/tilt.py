@@ -13,12 +13,13 @@ from jax import Array, lax
 
 from . import random
 from .law import Law
-from .limits import Tensor, draw_targets, log_target_density
+from .limits import draw_targets, log_target_density
 from .newton import (
     Goal,
     Moments,
     SharedGoal,
     Step,
+    Tensor,
     dot,
     inner,
     newton_step,

@@ -89,8 +89,9 @@ class GCDP:
 
     def _plan(self, replicate: Replicate, reruns: int) -> Plan:
         sample, areas, _, seed = replicate
-        given = self.arguments | {"sample": sample, "areas": areas, "seed": seed}
-        return plan_runs(Request(**given | {"num_samples": 3**reruns * given["num_samples"]}))
+        given: dict[str, Any] = dict(self.arguments, sample=sample, areas=areas, seed=seed)
+        given["num_samples"] *= 3**reruns
+        return plan_runs(Request(**given))
 
     def _start(self, replicates: Sequence[Replicate], pool: Executor, reruns: int = 0) -> Started:
         """Only the sampling goes to the pool: threads that all run Python slow each other."""
