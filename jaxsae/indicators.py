@@ -54,6 +54,14 @@ class Indicator:
         """The values that its prior is learnt on, whose mean moves as the indicator does."""
         return self._columns(pooled)[0]
 
+    @property
+    def _caution(self) -> float:
+        """How far its mass gives way to the mean's, if that is smaller, from 0 to 1.
+
+        Influence values are taken in the pool, and can hide how far unlike areas differ.
+        """
+        return 0.0
+
 
 @dataclass(frozen=True)
 class Total(Indicator):
@@ -138,6 +146,10 @@ class Quantile(Indicator):
         cut = pooled.quantile(self.q)
         return 1.0 * (pooled.y > cut if cut < pooled.y.max() else pooled.y == cut)
 
+    @property
+    def _caution(self) -> float:
+        return abs(2 * self.q - 1)  # most areas have no unit beyond an extreme pooled quantile
+
 
 def _ratio(weights: Array, columns: Array) -> Array:
     above, below = weights @ columns
@@ -199,6 +211,10 @@ class Gini(Indicator):
         distance = y * (2 * np.cumsum(weights) - 1) - 2 * np.cumsum(weights * y) + mean
         gini = weights @ distance / (2 * mean) if mean else 0
         return (distance - gini * y)[np.argsort(order)]
+
+    @property
+    def _caution(self) -> float:
+        return 0.25  # more than this costs accuracy where only the areas' levels differ
 
 
 @dataclass(frozen=True)

@@ -49,7 +49,7 @@ def assert_covers(shares, least=LEAST):
     assert np.mean(shares) > least - 2 * error and error < 0.03
 
 
-def study(design, methods, replicates=16, **options):
+def study(design, methods, replicates=48, **options):
     found = simulate.study(
         lambda generator: population(generator, **options),
         design,
@@ -152,7 +152,7 @@ def test_every_indicator_covers_where_areas_differ_in_spread(name):
 
 def test_aggregates_differences_ranks_and_exceedance_cover():
     groups, differences, ranks, surprises = [], [], [], []
-    for seed, sample, whole in samples(24, simulate.SimpleRandom(SIZES)):
+    for seed, sample, whole in samples(48, simulate.SimpleRandom(SIZES)):
         found, truth = fit(seed, sample, whole.areas), whole.truth.to_numpy()
         region = np.arange(AREAS) // 6
         groups.append(covered(found.aggregate(region), truth.reshape(4, 6).mean(axis=1)))
@@ -204,3 +204,30 @@ def test_areas_with_one_to_three_unsampled_units_cover():
         found = fit(seed, frame.groupby("area").head(6), small.areas, on_infeasible="error")
         shares.append(covered(found, small.truth))
     assert_covers(shares)
+
+
+def test_four_small_samples_of_skewed_errors_cover():
+    """A sample that misses the long tail has too low a mean and too low an sd at once."""
+
+    def skewed(generator):
+        area = np.repeat(range(4), 200)
+        errors = generator.lognormal(0, 1, len(area))
+        x = generator.standard_normal(len(area))
+        return pd.DataFrame({"area": area, "x": x, "y": x + errors})
+
+    design = simulate.SimpleRandom(5)
+    found = simulate.study(skewed, design, {"gcdp": gcdp()}, y="y", area="area", replicates=160)
+    assert found.summary().coverage[0] >= LEAST
+
+
+def test_a_high_quantile_covers_where_few_areas_reach_the_pooled_one():
+    shares = []
+    kind, measure = MEASURES["p90"]
+    for seed in range(6):
+        generator = np.random.default_rng([13, seed])
+        frame = population(generator, light=1.5, outcome=lambda latent: np.exp(0.3 * latent))
+        whole = simulate.designs.Population(frame, "y", "area")
+        sample = simulate.SimpleRandom(SIZES)(whole, generator)
+        found = fit(seed, sample, whole.areas, indicators={"p90": kind})["p90"]
+        shares.append(covered(found, frame.groupby("area")[["y"]].apply(measure)))
+    assert_covers(shares, 0.9)

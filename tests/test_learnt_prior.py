@@ -69,7 +69,7 @@ def test_a_benchmark_holds_in_every_draw_and_survives_calibration():
     result = fit(size="N", constraints=[Mean("x"), Mean("y", 0.9, over="all")])
     whole = result.aggregate().summary().iloc[0]
     np.testing.assert_allclose([whole.estimate, whole.lower, whole.upper], 0.9, atol=1e-8)
-    shares = AREAS.N / AREAS.N.sum()
+    shares = (AREAS.N / AREAS.N.sum()).to_numpy()
     np.testing.assert_allclose(result.calibrated_draws @ shares, 0.9, atol=1e-8)
     assert result.ess.min() > 400 and np.any(result.sd > 1.05 * result.draws.std(axis=(0, 1)))
 

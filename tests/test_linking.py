@@ -75,9 +75,9 @@ def test_an_unsampled_area_follows_its_covariate():
 )
 def test_clusters_that_the_sample_cannot_tell_apart_are_noted(psu, note):
     found = fit(SAMPLE.assign(psu=psu), clusters="psu", weights="w", size="N")
-    assert note in " ".join(found.notes) and np.all(
-        found.sd >= 0.95 * fit(weights="w", size="N").sd
-    )
+    assert note in " ".join(found.notes)
+    # Cluster effects average out in an unsampled area, so only the sampled ones must not narrow.
+    assert np.all((found.sd >= 0.95 * fit(weights="w", size="N").sd)[found.n > 0])
 
 
 def test_an_area_that_knows_less_borrows_less():

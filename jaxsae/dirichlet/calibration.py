@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
 from ..sampling.geometry.rows import Flags, Floats
 from .design import Design
@@ -13,6 +14,8 @@ _LEAST_VARIANCE = 0.04  # draws with less of their usual variance are held by a 
 _MOST_FACTOR = 10.0  # for draws that vary only as a model says they should
 _SAME_COLUMN = 1e-9  # in sds
 _MOST_ALTERNATIONS = 30
+_UNSEEN_KURTOSIS = 2.0  # a small sample seldom shows how heavy its tails are
+_MOST_SCALE_ERROR = 0.35  # in log sd; beyond it, one outlier has already widened everything
 
 
 class Known(NamedTuple):
@@ -120,6 +123,28 @@ def factors(run: Run, quantity: Quantity, variance: Floats) -> Floats:
         wanted = found.mse
         present = found.unit_variance * found.concentration + found.shift_variance
     return np.sqrt(np.maximum(np.divide(wanted, present, out=0 * wanted, where=present > 0), 1))
+
+
+def studentised(run: Run, errors: Floats) -> Floats:
+    """Give each draw of (draw, area) errors its own scale, since the sd is only an estimate.
+
+    The log of an sd from n units has variance (kurtosis - 1) / 4n. Its correlation with the error
+    of their mean is skewness / √(kurtosis - 1): a sample that misses a long tail gets both wrong.
+    """
+    learning = run.prior.learning
+    if learning is None:
+        return errors
+    kurtosis = max(learning.kurtosis, 3)
+    variance = (kurtosis + _UNSEEN_KURTOSIS - 1) / (4 * learning.counts.sum())
+    scale_error = min(np.sqrt(variance), _MOST_SCALE_ERROR)
+    correlation = np.clip(learning.skewness / np.sqrt(kurtosis - 1), -1, 1)
+
+    pooled_error = np.nan_to_num(errors) @ run.design.units.n
+    score = ndtri((np.argsort(np.argsort(pooled_error)) + 0.5) / len(errors))
+    noise = np.random.default_rng([run.model.seed, 4]).standard_normal(len(errors))
+    score = correlation * score + np.sqrt(1 - correlation**2) * noise
+    scaled = errors * np.exp(scale_error * score + scale_error**2)[:, None]
+    return scaled - scaled.mean(axis=0)
 
 
 def within_limits(wide: Floats, draws: Floats, known: Known) -> Floats:

@@ -74,7 +74,8 @@ def _calibrated(
     if run.unsampled_shifts is not None and quantity.value_at is None:
         shifts = run.unsampled_shifts - run.unsampled_shifts.mean(axis=0)
         errors += shifts * run.design.drawn_share * quantity.column.unit
-    wide = np.where(np.ptp(values, axis=0) > 0, values.mean(axis=0) + factors * errors, values)
+    errors = calibration.studentised(run, factors * errors)
+    wide = np.where(np.ptp(values, axis=0) > 0, values.mean(axis=0) + errors, values)
     low = np.maximum(known.low, quantity.limits[0])
     high = np.minimum(known.high, quantity.limits[1])
     return calibration.within_limits(wide, values, known._replace(low=low, high=high))
@@ -127,7 +128,8 @@ def _result(run: Run, quantity: Quantity, draws: Draws, request: Request) -> Pos
     shape = request.num_chains, request.num_samples, count
     values = np.multiply(values, multiple, order="C").reshape(shape)
     wide = np.multiply(wide, multiple, order="C")
-    fields = judge(values, design.areas, status, resolution * multiple.max(), draws.fresh)
+    resolution *= multiple.max()
+    fields = judge(values, design.areas, status, resolution, draws.fresh, independent=request.rakes)
     if interval == "calibrated":
         fields["sd"] = sd_of(wide)
     low, high = _certain_limits(quantity, known)

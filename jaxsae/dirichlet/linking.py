@@ -6,7 +6,7 @@ Its posterior is integrated on a grid. The prior is uniform in the roots of both
 correlations, flat in the slopes, and a ridge of unknown strength on the covariates.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -88,6 +88,16 @@ class Link:
     @property
     def mass(self) -> float:
         return float(self.mass_quantiles[1])
+
+    def lowered_toward(self, mass: float, share: float) -> "Link":
+        """Move the mass this share of the way, in logs, to another that is smaller."""
+        ratio = min(mass / self.mass, 1) ** share
+        return replace(
+            self,
+            masses=np.clip(ratio * self.masses, *MASS_RANGE),
+            mass_quantiles=np.clip(ratio * self.mass_quantiles, *MASS_RANGE),
+            area_variance=self.area_variance / ratio,
+        )
 
 
 class _Grid(NamedTuple):

@@ -17,12 +17,14 @@ from .counts import cluster_discount, kish_counts, represented, share_of
 from .design import Design
 from .donors import Donors, summarised
 from .linking import CAUTIOUS_MASS, Link, Sums, fit_link
+from .quantities import Column, Quantity
 
 Epsilon = float | str | Mapping[object, float]
 
 # A smaller urn gives a mass too small to rake, so calibration supplies the rest of its variance.
 SMALL_URN = 30
 _FREE_MASS = 0.01  # the least mass with no constraint to meet; it is then within 1% of one pick
+_NO_ERROR = 1e-12  # a variance, where that of y is 1
 _MOST_REACH = 4  # an area's weights may say that it was sampled this much more or less than it was
 
 
@@ -37,6 +39,8 @@ class Learning(NamedTuple):
     counts: Floats  # by row, before the discount for clusters
     cluster_size: float  # the mean number of sampled units in a cluster
     weighting_effect: float  # k: above 1 if rows with large weights have large errors
+    skewness: float  # of the model's errors
+    kurtosis: float  # 3 for normal errors
 
 
 @dataclass(frozen=True)
@@ -145,6 +149,18 @@ def _weighting_effect(pool: Donors, errors: Floats) -> float:
     return np.average(squares, weights=pool.share**2) / (pool.share @ squares)
 
 
+def _shape(errors: Floats, counts: Floats) -> tuple[float, float]:
+    """Return the skewness and the kurtosis."""
+    errors = errors - np.average(errors, weights=counts)
+    squares = errors**2
+    variance = np.average(squares, weights=counts)
+    if variance < _NO_ERROR:
+        return 0.0, 3.0
+    third = np.average(squares * errors, weights=counts)
+    fourth = np.average(squares**2, weights=counts)
+    return third / variance**1.5, fourth / variance**2
+
+
 def _note_limits(design: Design, sums: Sums, links: list[Link], name: str) -> None:
     units = design.units
     if any(link.cautious for link in links):
@@ -163,9 +179,9 @@ def _note_limits(design: Design, sums: Sums, links: list[Link], name: str) -> No
 
 
 def learnt_prior(
-    design: Design, y: Floats, name: str, covariates: Floats, draws: int, seed: int, exact: bool
+    design: Design, quantity: Quantity, covariates: Floats, draws: int, seed: int, exact: bool
 ) -> Prior:
-    """Learn the mass from how much the areas differ in ``y``, beyond what is known of them.
+    """Learn the mass from how much the areas differ in a quantity, beyond what is known of them.
 
     ``exact`` says that the prior is to be conditioned on the constraints, and not raked.
     """
@@ -174,18 +190,24 @@ def learnt_prior(
     covariates = (covariates - covariates.mean(axis=0)) / covariate_units
     plain_counts = kish_counts(units, represented(design))
     columns = [np.ones(len(units.unit)), design.usual_features[:, units.unit]]
-    sums = Sums.of(
-        units, np.vstack([*columns, covariates[units.area].T, y[units.unit]]), plain_counts
-    )
+    columns.append(covariates[units.area].T)
+    y = quantity.column.standard
+    sums = Sums.of(units, np.vstack([*columns, y[units.unit]]), plain_counts)
 
     # Only what is pinned in an area can explain that area. One that knows less borrows less.
     patterns = [pinned.tobytes() for pinned in design.pinned]
     drawn = [pattern for pattern, left in zip(patterns, design.unsampled, strict=True) if left]
     tally = Counter(drawn or patterns)
     fits = {key: fit_link(sums, np.frombuffer(key, bool), draws, seed) for key in tally}
+    if caution := quantity.wanted.kind._caution:
+        outcome = Column.of(units.numbers[quantity.wanted.outcome]).standard
+        of_mean = Sums.of(units, np.vstack([*columns, outcome[units.unit]]), plain_counts)
+        for key, link in fits.items():
+            for_mean = fit_link(of_mean, np.frombuffer(key, bool), draws, seed)
+            fits[key] = link.lowered_toward(for_mean.mass, caution)
     usual = fits[max(tally, key=lambda pattern: (tally[pattern], pattern))]
     links = [fits.get(pattern, usual) for pattern in patterns]
-    _note_limits(design, sums, list(fits.values()), name)
+    _note_limits(design, sums, list(fits.values()), quantity.wanted.name)
 
     discount = np.ones(len(plain_counts))
     if units.cluster is not None:
@@ -193,10 +215,20 @@ def learnt_prior(
         ratios = np.array([link.cluster_ratio for link in links])
         discount = cluster_discount(sizes[units.cluster], ratios[units.area])
     pool = Donors.whole(units, _pool_shares(design, plain_counts, discount, usual.mass))
-    effect = 1.0
-    if units.survey.weights is not None:
-        effect = _weighting_effect(pool, model_errors(design, y, covariates, usual, pool))
-    cluster_size = sums.rows / len(sums.totals)
+    errors = model_errors(design, y, covariates, usual, pool)
+    skewness, kurtosis = _shape(errors, plain_counts[pool.rows])
+    learning = Learning(
+        y=y,
+        covariates=covariates,
+        covariate_units=covariate_units,
+        links=links,
+        usual=usual,
+        counts=plain_counts,
+        cluster_size=sums.rows / len(sums.totals),
+        weighting_effect=1.0 if units.survey.weights is None else _weighting_effect(pool, errors),
+        skewness=skewness,
+        kurtosis=kurtosis,
+    )
     return Prior(
         design=design,
         counts=plain_counts * discount,
@@ -205,7 +237,5 @@ def learnt_prior(
         urn=np.maximum(design.unsampled, SMALL_URN),
         pool=pool,
         donors=summarised(design, pool, y),
-        learning=Learning(
-            y, covariates, covariate_units, links, usual, plain_counts, cluster_size, effect
-        ),
+        learning=learning,
     )

@@ -75,9 +75,7 @@ def _prior(request: Request, design: Design, first: Quantity, draws: int) -> Pri
     if not request.learns:
         return fixed_prior(design, request.epsilon)
     covariates = request.covariate_table(design.areas)
-    y = first.column.standard
-    exact = not request.rakes
-    return learnt_prior(design, y, first.wanted.name, covariates, draws, request.seed, exact)
+    return learnt_prior(design, first, covariates, draws, request.seed, exact=not request.rakes)
 
 
 def _run(request: Request, design: Design, wanted: Sequence[Wanted], draws: int) -> Run:

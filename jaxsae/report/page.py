@@ -22,12 +22,10 @@ from .maps import plot_map
 from .plots import CV_THRESHOLDS, plot_against_direct, plot_cv, plot_estimates
 
 _LEGEND = (
-    "n is the sample size; sd the standard error; lower and upper the ends of the interval; "
-    "cv the sd "
-    "over the estimate. Where shown, ess is the effective number of draws, rhat should be "
-    "close to 1, "
-    "mcse is the error due to simulation, and borrowed is the share of the estimate that comes "
-    "from the pooled sample."
+    "n is the sample size; sd the standard error; lower and upper the ends of the interval; cv "
+    "the sd over the estimate. Where shown, ess is the effective number of draws, rhat should be "
+    "close to 1, mcse is the error due to simulation, borrowed is the share of the estimate that "
+    "comes from the pooled sample, and donors is the effective number of sampled units behind it."
 )
 
 

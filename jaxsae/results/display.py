@@ -3,7 +3,16 @@
 import numpy as np
 import pandas as pd
 
-_DECIMALS = {"cv": 3, "ess": 0, "rhat": 3, "borrowed": 2, "gamma": 2, "deff": 2, "n": 0}
+_DECIMALS = {
+    "n": 0,
+    "cv": 3,
+    "ess": 0,
+    "rhat": 3,
+    "borrowed": 2,
+    "donors": 1,
+    "gamma": 2,
+    "deff": 2,
+}
 _LIKE_SD = ("estimate", "sd", "lower", "upper", "direct", "mcse")
 
 

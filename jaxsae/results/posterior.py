@@ -296,10 +296,12 @@ def judge(
     status: NDArray[np.object_],
     resolution: float = 0.0,
     most_ess: Floats | None = None,
+    independent: bool = False,
 ) -> dict[str, Any]:
     """Diagnose draws, flag the areas that mixed badly, and return the fields of a ``Posterior``.
 
     ``most_ess`` is a limit on the ESS that the sampler knows of but the draws may not show.
+    Draws that are ``independent`` can only be too few, whatever noisy diagnostics say.
     """
     flat = draws.reshape(-1, draws.shape[2])
     ess, rhat, mcse = found = diagnose(draws, resolution)
@@ -309,6 +311,9 @@ def judge(
     flag(status, areas, np.isnan(estimate), "failed", why)
     why = "The chains mixed poorly in {}, so do not rely on the results there. Raise num_samples."
     enough = np.clip(len(flat) / 10, 50, 200)
-    flag(status, areas, ~((hidden >= enough) & (rhat < 1.05)), "poor mixing", why)
+    mixed = (hidden >= enough) & (rhat < 1.05)
+    if independent and most_ess is not None:
+        mixed |= most_ess >= enough
+    flag(status, areas, ~mixed, "poor mixing", why)
     fields = {"draws": draws, "estimate": estimate, "sd": sd_of(flat), "status": status}
     return fields | found._asdict() | {"_areas": areas}

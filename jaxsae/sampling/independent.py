@@ -2,14 +2,14 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from . import devices, raking
 from .geometry.interior import leverage
-from .geometry.rows import Floats, Indices, Normal
+from .geometry.rows import Flags, Floats, Indices, Normal
 from .limits import Limits, Shared, span_of
 from .problem import USUAL_DONORS, Area, Draws, Group, Settings, Variation, padded
 from .raking import Areas, Lanes, Output, Plan, Table, Tiles, Work
@@ -26,6 +26,9 @@ _COPIES_PER_DONOR = 3  # in the reservoir, on average, before each is rounded up
 # A job stops drawing again after so many rounds, or so many attempts for each of its draws.
 _MOST_ROUNDS = 100
 _MOST_ATTEMPTS = 12
+# Rejection is meant for limits that usually hold. It is given up if this share of so many fail.
+_MOST_REFUSED = 0.6
+_ENOUGH_TO_JUDGE = 32
 
 
 class Shape(NamedTuple):
@@ -156,20 +159,9 @@ class _Layout:
         area = self.group.areas[place]
         return given_equalities(area.alpha.entries, self.rows[place], area.rows.equalities)
 
-    @cached_property
-    def target_laws(self) -> list[TargetLaw]:
-        return [
-            TargetLaw(
-                area.rows, self._normal(j) if area.rows.tilted > area.rows.equalities else None
-            )
-            for j, area in enumerate(self.group.areas)
-        ]
-
-    @cached_property
-    def shared_law(self) -> TargetLaw | None:
+    def _shared_normal(self) -> Normal:
         shared = self.group.shared
-        if shared is None or shared.tilted == shared.equalities:
-            return None
+        assert shared is not None
         rows = slice(self.shape.own_rows, None)
         total = Normal(shared.offset, np.zeros((len(shared.low),) * 2))
         for place, loading in enumerate(shared.loading):
@@ -178,7 +170,15 @@ class _Layout:
             total.covariance += loading @ normal.covariance[rows, rows] @ loading.T
         for row in range(shared.equalities):
             total.pin(row, 0)
-        return TargetLaw(shared, total)
+        return total
+
+    def target_laws(self) -> list[TargetLaw]:
+        """One for each area, and then one for any shared constraints."""
+        areas = enumerate(self.group.areas)
+        laws = [TargetLaw.of(area.rows, partial(self._normal, place)) for place, area in areas]
+        if self.group.shared is not None:
+            laws.append(TargetLaw.of(self.group.shared, self._shared_normal))
+        return laws
 
 
 class _Job:
@@ -194,6 +194,7 @@ class _Job:
         self.key = np.zeros((2, *self.mass.shape), np.uint32)
         self.log_borrowed = np.zeros(self.mass.shape)
         self.targets = np.zeros((layout.shape.own_rows, *self.mass.shape))
+        self.laws = layout.target_laws()
         self.failures = np.zeros(self.mass.shape, int)  # attempts that could not be raked
         statistic = layout.shape.plan.statistic
         self.statistics = np.full(
@@ -210,8 +211,8 @@ class _Job:
         self.key[:, chosen] = self.generator.integers(2**32, size=(2, len(mass)), dtype=np.uint32)
         boost = self.generator.standard_exponential(len(mass)) / mass
         self.log_borrowed[chosen] = np.log(self.generator.standard_gamma(mass + 1)) - boost
-        for place, law in enumerate(self.layout.target_laws):
-            if law.normal is not None:
+        for place, law in enumerate(self.laws[: len(chosen)]):
+            if law.drawn:
                 drawn = law.draw(chosen[place].sum(), len(self.targets), self.generator)
                 self.targets[:, place, chosen[place]] = drawn
 
@@ -231,15 +232,20 @@ class _Job:
         self.pending = self.pending[np.argsort(-sites.max(axis=0)[self.pending], kind="stable")]
         wanted = np.arange(DRAWS_PER_JOB) < len(self.pending)
         order = padded(self.pending, DRAWS_PER_JOB, self.pending[-1] if len(self.pending) else 0)
-        shared_targets = np.zeros((self.layout.shape.constraints, DRAWS_PER_JOB))
-        if self.layout.shared_law is not None:
-            shared_targets = self.layout.shared_law.draw(
-                *shared_targets.shape[::-1], self.generator
-            )
+        shape = self.layout.shape
+        idle = [law.idle(shape.own_rows) for law in self.laws[: shape.areas]]
+        shared_idle = np.zeros(0, bool)
+        shared_targets = np.zeros((0, DRAWS_PER_JOB))
+        for law in self.laws[shape.areas :]:
+            shared_idle = law.idle(shape.constraints)
+            shared_targets = law.draw(DRAWS_PER_JOB, shape.constraints, self.generator)
 
         def chunked(array: np.ndarray, dtype: type | np.dtype = np.float32) -> np.ndarray:
             split = array.reshape(*array.shape[:-1], DRAWS_PER_JOB // width, width)
             return np.ascontiguousarray(np.moveaxis(split, -2, 0), dtype)
+
+        def for_all_lanes(flags: Flags) -> Flags:
+            return np.repeat(flags[None, ..., None], DRAWS_PER_JOB // width, axis=0)
 
         lanes = Lanes(
             key=chunked(self.key[..., order], np.uint32),
@@ -251,10 +257,23 @@ class _Job:
             lean=chunked(self.lean[:, order]),
             targets=chunked(self.targets[..., order], self.layout.dtype),
             shared_targets=chunked(shared_targets[:, None], self.layout.dtype),
+            idle=for_all_lanes(np.transpose(idle)),
+            shared_idle=for_all_lanes(shared_idle[:, None]),
             wanted=chunked(wanted[None], np.bool_),
         )
-        tiles = np.where(wanted, np.ceil(sites.max(axis=0)[order] / self.layout.shape.plan.tile), 0)
+        tiles = np.where(wanted, np.ceil(sites.max(axis=0)[order] / shape.plan.tile), 0)
         return lanes, tiles.reshape(-1, width).max(axis=1)
+
+    def _stop_rejecting(self, refused: Flags) -> Flags:
+        """Draw targets for checked rows that mostly fail, and return the areas that changed.
+
+        The geometry judges one row at a time. Near twins, or a shared target, can prove it wrong.
+        """
+        failing = refused.mean(axis=1) > _MOST_REFUSED
+        changed = np.append(failing, failing.all())[: len(self.laws)]
+        for place in np.flatnonzero(changed):
+            self.laws[place] = self.laws[place].for_every_row()
+        return failing
 
     def record(self, output: Output, weight_sums: Floats) -> None:
         """Keep the draws that succeeded, and prepare the rest for another attempt."""
@@ -270,6 +289,8 @@ class _Job:
         self.failures[:, self.pending] += unsolved
         again = np.zeros(self.mass.shape, bool)
         again[:, self.pending] = at_fault
+        if len(self.pending) >= _ENOUGH_TO_JUDGE:
+            again[:, self.pending[~kept]] |= self._stop_rejecting(at_fault & ~unsolved)[:, None]
         self.attempts_left -= len(self.pending)
         self.pending = self.pending[~kept]
         if len(self.pending):

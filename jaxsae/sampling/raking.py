@@ -91,6 +91,8 @@ class Lanes(NamedTuple):
     lean: Tensor
     targets: Tensor  # (own row, ...)
     shared_targets: Tensor  # (constraint, 1, lane)
+    idle: Tensor  # (own row, area, 1): the rows that are only checked
+    shared_idle: Tensor  # (constraint, 1, 1)
     wanted: Tensor  # (1, lane): false where a lane is only padding
 
 
@@ -223,13 +225,13 @@ def _tilted(tiles: Tiles, tile: Array, tilt: Array, log_scale: Array) -> Array:
 
 
 def _goal(areas: Areas, lanes: Lanes, dtype: jnp.dtype) -> Goal:
-    goal = Goal(lanes.targets.astype(dtype), areas.limits.idle, areas.span.astype(dtype))
+    goal = Goal(lanes.targets.astype(dtype), lanes.idle, areas.span.astype(dtype))
     if areas.shared is None:
         return goal
     shared = SharedGoal(
         loading=areas.shared.loading.astype(dtype),
         targets=(lanes.shared_targets - areas.shared.offset).astype(dtype),
-        idle=areas.shared.limits.idle,
+        idle=lanes.shared_idle,
         mass=lanes.total_mass.astype(dtype),
     )
     return goal._replace(shared=shared)
@@ -313,9 +315,10 @@ def _draw_chunk(
     solved = raked.solved & (step_length(step, goal)[1] < 1)  # so that no weight turns negative
 
     own = len(lanes.targets)
-    holds = areas.limits.pass_checks(means[:own])
+    holds = areas.limits._replace(idle=lanes.idle).pass_checks(means[:own])
     if areas.shared is not None:
-        holds &= areas.shared.pass_checks(means[own:rows])
+        totals = areas.shared.offset + areas.shared.totals(means[own:rows])
+        holds &= areas.shared.limits._replace(idle=lanes.shared_idle).pass_checks(totals)
     # While one area cannot meet its own constraints, the others are not to blame.
     judged = own_solved.all(axis=0)
     unsolved = ~own_solved | (judged & ~solved)
