@@ -1,6 +1,6 @@
 """Repeated samples from fixed populations: the default gcdp against the EBLUP.
 
-Usage: python benchmarks/calibration.py [REPLICATES] [TABLE...]
+Usage: python benchmarks/calibration.py [TABLE[=SAMPLES]...]
 Tables: synthetic, real, indicators, clusters, covariates, thesis, variance.
 """
 
@@ -156,13 +156,10 @@ def covariate_table(replicates):
 
 
 def thesis_table(replicates):
-    """Each has three or four areas, so it takes sixteen times the samples."""
     for number in (1, 2, 3, 4):
         (scenario,) = simulate.STUDIES[f"thesis-{number}"].scenarios()
         methods = {name: scenario.estimators[name] for name in ("eblup-unit", "gcdp-auto")}
-        study = simulate.runner.run_scenarios(
-            [scenario._replace(estimators=methods)], 16 * replicates
-        )
+        study = simulate.runner.run_scenarios([scenario._replace(estimators=methods)], replicates)
         peer, ours = (row for _, row in study.summary().iterrows())
         yield {
             "Population": f"Model {number}",
@@ -190,16 +187,19 @@ def variance_table(replicates):
         yield {"Method": method, "RMSE": row.rmse, "Coverage": row.coverage, "Length": row.length}
 
 
+# Each table, and how many samples it takes of each population.
 TABLES = {
-    "synthetic": lambda count: with_average(means_table(SYNTHETIC, count)),
-    "real": lambda count: with_average(means_table(REAL, count)),
-    "indicators": lambda count: with_average(indicator_table(count)),
-    "clusters": cluster_table,
-    "covariates": lambda count: with_average(covariate_table(count)),
-    "thesis": thesis_table,
-    "variance": variance_table,
+    "real": (lambda count: with_average(means_table(REAL, count)), 24),
+    "indicators": (lambda count: with_average(indicator_table(count)), 8),
+    "thesis": (thesis_table, 500),
+    "synthetic": (lambda count: with_average(means_table(SYNTHETIC, count)), 32),
+    "clusters": (cluster_table, 16),
+    "covariates": (lambda count: with_average(covariate_table(count)), 8),
+    "variance": (variance_table, 12),
 }
 
 if __name__ == "__main__":
-    for table in sys.argv[2:] or TABLES:
-        markdown(TABLES[table](int(sys.argv[1]) if len(sys.argv) > 1 else 32))
+    for wanted in sys.argv[1:] or TABLES:
+        name, _, count = wanted.partition("=")
+        table, usual = TABLES[name]
+        markdown(table(int(count or usual)))

@@ -22,7 +22,7 @@ def run(count, units):
         "Units": units,
         "Largest sample": fit.n.max(),
         "Seconds": seconds,
-        "Floor, draws/s": floor(),
+        "Floors for a draw": floor() * seconds / fit.draws.size,
         "Share with ESS 300": np.mean(fit.ess >= 300),
         "Flagged": int(np.sum(fit.status != "ok")),
         "Peak GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,

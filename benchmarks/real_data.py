@@ -1,4 +1,7 @@
-"""Whole runs of the command on public data, in a fresh process, without and with its cache."""
+"""Whole runs of the command on public data, in a fresh process, without and with its cache.
+
+The baseline is a process that imports JAX and pandas, and compiles one line.
+"""
 
 import os
 import shlex
@@ -6,9 +9,11 @@ import subprocess
 import sys
 import tempfile
 
+import numpy as np
 import pandas as pd
-from common import DATA, floor, markdown, timed
+from common import DATA, markdown, timed
 
+BASELINE = "import jax, pandas; jax.jit(lambda x: x + 1)(1.0).block_until_ready()"
 CORN = (
     "cornsoybean.csv --y CornHec --area County --mean CornPix=MeanCornPixPerSeg --mean "
     "SoyBeansPix=MeanSoyBeansPixPerSeg"
@@ -34,43 +39,40 @@ def cases():
         .merge(read("sizeprovedu"))
         .merge(read("sizeprovlab"))
     )
-    yield "Iowa corn, 2 means", CORN, corn, 2
-    yield "California schools, 2 means", SCHOOLS, schools, 1
+    yield "Iowa corn, 2 means", CORN, corn, 3
+    yield "California schools, 2 means", SCHOOLS, schools, 3
     yield "The same, epsilon 1", f"{SCHOOLS} --epsilon 1", schools, 1
     yield "Spanish income and poverty rate, 13 shares", INCOME, provinces, 1
 
 
-def run(name, line, areas, repeats):
+def cold_and_warm(line, areas):
+    """Return the seconds of the baseline, and of the command without and with a cache."""
     with tempfile.TemporaryDirectory() as folder:
         areas.to_csv(f"{folder}/areas.csv", index=False)
-        command = [
-            sys.executable,
-            "-m",
-            "jaxsae",
-            "estimate",
-            *shlex.split(line),
-            "--areas",
-            f"{folder}/areas.csv",
-            "--out",
-            f"{folder}/out.csv",
-        ]
-        options = {
-            "cwd": DATA,
-            "env": os.environ | {"JAX_COMPILATION_CACHE_DIR": folder},
-            "check": True,
-            "capture_output": True,
-        }
-        cold, *warm = (timed(lambda: subprocess.run(command, **options))[0] for _ in range(repeats))
-        table = pd.read_csv(f"{folder}/out.csv")
+        files = "--areas", f"{folder}/areas.csv", "--out", f"{folder}/out.csv"
+        command = "-m", "jaxsae", "estimate", *shlex.split(line), *files
+        environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": folder}
+
+        def seconds(*words):
+            options = {"cwd": DATA, "env": environment, "check": True, "capture_output": True}
+            return timed(lambda: subprocess.run([sys.executable, *words], **options))[0]
+
+        times = seconds("-c", BASELINE), seconds(*command), seconds(*command)
+        return times, pd.read_csv(f"{folder}/out.csv")
+
+
+def run(name, line, areas, repeats):
+    times, tables = zip(*(cold_and_warm(line, areas) for _ in range(repeats)), strict=True)
+    baseline, cold, warm = np.median(times, axis=0)
     return {
         "Data": name,
+        "Over the baseline": cold / baseline,
         "Seconds": cold,
-        "With a warm cache": warm[0] if warm else "",
-        "Least ESS": table.ess.min(),
-        "Flagged": int((table.status != "ok").sum()),
+        "With a warm cache": warm,
+        "Least ESS": tables[0].ess.min(),
+        "Flagged": int((tables[0].status != "ok").sum()),
     }
 
 
 if __name__ == "__main__":
-    print(f"The floor is {floor():,.0f} draws a second.")
     markdown(run(*case) for case in cases())

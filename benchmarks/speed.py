@@ -1,14 +1,15 @@
 """Effective draws a second, beside NumPy's unconstrained draw and hopsy, timed in the same run.
 
-Usage: python benchmarks/speed.py [floor] [rivals] [constraints] [float32]
+Usage: python benchmarks/speed.py [default] [exact] [rivals] [float32]
 """
 
 import sys
 import warnings
 from pathlib import Path
 
+import jax
 import numpy as np
-from common import floor, linear_survey, markdown, timed
+from common import floor, linear_survey, markdown, median_survey, shares_survey, timed
 from matplotlib.figure import Figure
 from scipy.linalg import null_space
 
@@ -30,6 +31,31 @@ def rate(problem, **options):
     first, _ = timed(lambda: fit(problem, **options))
     seconds, result = timed(lambda: fit(problem, **options))
     return result.ess.sum() / seconds, max(first - seconds, 0), result
+
+
+def default_prior():
+    """Each is the median of three calls, with the floor timed beside every one."""
+    cases = {
+        "50 areas of 40 units, 3 means": LARGE,
+        "24 areas of 30, a mean and a median": median_survey(),
+        "42 areas, 400 units, 17 shares": shares_survey(),
+    }
+    for name, problem in cases.items():
+        first, _ = timed(lambda problem=problem: fit(problem, epsilon="auto"))
+        calls = []
+        for _ in range(3):
+            seconds, result = timed(lambda problem=problem: fit(problem, epsilon="auto"))
+            calls.append(
+                [seconds, result.ess.sum() / seconds, floor() * seconds / result.ess.sum()]
+            )
+        seconds, speed, floors = np.median(calls, axis=0)
+        yield {
+            "Case": name,
+            "Floors for an effective draw": floors,
+            "Effective draws/s": speed,
+            "Seconds": seconds,
+            "Compiling (s)": max(first - seconds, 0.0),
+        }
 
 
 def against_floor():
@@ -82,7 +108,10 @@ def rivals():
         "tilt (auto)": rate(SMALL)[0],
         "hit_and_run": rate(SMALL, sampler="hit_and_run", num_samples=250)[0],
     }
-    rates |= {"hopsy, uniform density": hopsy_rate(True), "hopsy": hopsy_rate(False)}
+    rates |= {
+        "hopsy, uniform density": hopsy_rate(True),
+        "hopsy, Python density": hopsy_rate(False),
+    }
     fit(SMALL, sampler="hit_and_run_dense", num_samples=100, thin=1)  # compiles it
     seconds, dense = timed(
         lambda: fit(SMALL, sampler="hit_and_run_dense", num_samples=100, thin=400)
@@ -99,25 +128,9 @@ def rivals():
         yield {
             "Sampler": name,
             "Effective draws/s": value,
-            "Times hopsy": value / rates["hopsy"],
+            "Times hopsy's compiled target": value / rates["hopsy, uniform density"],
             "Times dense": value / rates["hit_and_run_dense"],
         }
-
-
-def as_constraints_grow():
-    """Ten areas and k = 300. One has five units and one has none; theirs are the targets that
-    shift.
-    """
-    for variables, tail in [(1, 0), (3, 0), (6, 0), (10, 0), (15, 0), (1, 1.5), (3, 0.9)]:
-        sample, areas, constraints = linear_survey([37] * 7 + [36, 5, 0], variables, shift=0.1)
-        areas.iloc[-2:, :variables] += tail
-        row = {"Means": variables, "Targets' shift (sd)": tail}
-        for name, epsilon in (("default prior", "auto"), ("mass 10", 1 / 30)):
-            speed, _, result = rate(
-                (sample, areas, constraints), epsilon=epsilon, num_samples=250, sampler="tilt"
-            )
-            row |= {f"ESS/s, {name}": speed, f"Least ESS, {name}": result.ess.min()}
-        yield row
 
 
 def float32_error():
@@ -135,15 +148,18 @@ def float32_error():
 
 
 TABLES = {
-    "floor": against_floor,
+    "default": default_prior,
+    "exact": against_floor,
     "rivals": rivals,
-    "constraints": as_constraints_grow,
     "float32": float32_error,
 }
 
 if __name__ == "__main__":
-    warnings.simplefilter(
-        "ignore", jaxsae.SamplingWarning
-    )  # the slow samplers are meant to struggle
+    # The slow samplers are meant to struggle.
+    warnings.simplefilter("ignore", jaxsae.SamplingWarning)
+    device = jax.devices()[0]
+    print(
+        f"On {device.platform} ({device.device_kind}). The floor is {floor():,.0f} draws a second."
+    )
     for table in sys.argv[1:] or TABLES:
         markdown(TABLES[table]())

@@ -14,6 +14,7 @@ AREAS, SIZE = 24, 240
 SIZES = dict(enumerate(np.resize([0, 2, 4, 8, 12, 20], AREAS).tolist()))
 SHORT = {"size": "N", "num_chains": 1, "num_samples": 384, "on_infeasible": "nearest"}
 LEAST = 0.92  # what 95% intervals must cover, within the Monte Carlo error of the test
+ENOUGH = 48  # samples for an error of 0.012, where the areas' shared error is largest
 
 
 def population(generator, clusters=0.0, light=0.0, outcome=lambda latent: latent):
@@ -49,7 +50,7 @@ def assert_covers(shares, least=LEAST):
     assert np.mean(shares) > least - 2 * error and error < 0.03
 
 
-def study(design, methods, replicates=48, **options):
+def study(design, methods, replicates=16, **options):
     found = simulate.study(
         lambda generator: population(generator, **options),
         design,
@@ -78,7 +79,7 @@ def eblup(formula):
 )
 def test_intervals_cover_and_errors_match_the_eblup(outcome):
     methods = {"eblup": eblup("y ~ x"), "gcdp": gcdp()}
-    table = study(simulate.SimpleRandom(SIZES), methods, outcome=outcome)
+    table = study(simulate.SimpleRandom(SIZES), methods, ENOUGH, outcome=outcome)
     peer, ours = table.loc["eblup"], table.loc["gcdp"]
     assert ours.coverage >= LEAST
     assert ours.rmse < 1.05 * peer.rmse and ours.length < 1.25 * peer.length
@@ -97,10 +98,10 @@ def test_a_covariate_helps_as_it_does_the_eblup_and_a_useless_one_costs_little()
         "untold": gcdp(),
         "eblup": eblup("y ~ x + light"),
     }
-    useful = study(simulate.SimpleRandom(SIZES), methods, light=0.8)
+    useful = study(simulate.SimpleRandom(SIZES), methods, ENOUGH, light=0.8)
     assert useful.coverage["told"] >= LEAST
     assert useful.rmse["told"] < min(0.8 * useful.rmse["untold"], 1.05 * useful.rmse["eblup"])
-    useless = study(simulate.SimpleRandom(SIZES), methods)
+    useless = study(simulate.SimpleRandom(SIZES), {"told": methods["told"], "untold": gcdp()})
     assert useless.rmse["told"] < 1.03 * useless.rmse["untold"]
 
 
@@ -152,7 +153,7 @@ def test_every_indicator_covers_where_areas_differ_in_spread(name):
 
 def test_aggregates_differences_ranks_and_exceedance_cover():
     groups, differences, ranks, surprises = [], [], [], []
-    for seed, sample, whole in samples(48, simulate.SimpleRandom(SIZES)):
+    for seed, sample, whole in samples(ENOUGH, simulate.SimpleRandom(SIZES)):
         found, truth = fit(seed, sample, whole.areas), whole.truth.to_numpy()
         region = np.arange(AREAS) // 6
         groups.append(covered(found.aggregate(region), truth.reshape(4, 6).mean(axis=1)))
