@@ -15,7 +15,9 @@ _MOST_FACTOR = 10.0  # for draws that vary only as a model says they should
 _SAME_COLUMN = 1e-9  # in sds
 _MOST_ALTERNATIONS = 30
 _UNSEEN_KURTOSIS = 2.0  # a small sample seldom shows how heavy its tails are
-_MOST_SCALE_ERROR = 0.35  # in log sd; beyond it, one outlier has already widened everything
+# Beyond these, one outlier has already widened every interval.
+_MOST_KURTOSIS = 80.0
+_MOST_SCALE_ERROR = 0.35  # in log sd
 
 
 class Known(NamedTuple):
@@ -135,7 +137,7 @@ def studentised(run: Run, errors: Floats) -> Floats:
     if learning is None:
         return errors
     kurtosis = max(learning.kurtosis, 3)
-    variance = (kurtosis + _UNSEEN_KURTOSIS - 1) / (4 * learning.counts.sum())
+    variance = (min(kurtosis, _MOST_KURTOSIS) + _UNSEEN_KURTOSIS - 1) / (4 * learning.counts.sum())
     scale_error = min(np.sqrt(variance), _MOST_SCALE_ERROR)
     correlation = np.clip(learning.skewness / np.sqrt(kurtosis - 1), -1, 1)
 
