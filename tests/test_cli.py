@@ -14,7 +14,7 @@ from support import ROOT, survey
 
 import jaxsae
 from jaxsae import Mean, Quantile, Shares, Variance
-from jaxsae.cli import flags, main
+from jaxsae.cli import cache, flags, main
 
 SAMPLE, AREAS = survey(n=(6, 6, 6, 2, 4, 0))
 AREAS = AREAS.assign(
@@ -179,3 +179,94 @@ def test_the_demo_shows_progress_on_a_terminal():
         except OSError:  # how Linux says that the terminal has closed
             pass
         assert b"Sampling" in shown and b"Juniper" in demo.stdout.read()
+
+
+def test_repeated_flags_make_a_key_or_are_refused():
+    with open("k.csv", "w") as file:
+        file.write(
+            "state,county,y\n01,001,10\n01,001,12\n02,001,50\n02,001,52\n01,003,5\n01,003,7\n"
+        )
+    line = "estimate k.csv --method direct --y y --area state --area county"
+    assert run(f"{line} --save-config k.toml").stdout == run("estimate --config k.toml").stdout
+    table = pd.read_csv(io.StringIO(run(line).stdout), dtype=str)
+    assert list(table.estimate.map(float)) == [11, 51, 6] and list(table.state) == [
+        "01",
+        "02",
+        "01",
+    ]
+    assert "--weights is given 2 times" in run(f"{line} --weights a --weights b").stderr
+
+
+def test_missing_codes_and_shares_reach_a_model():
+    SAMPLE.assign(y=[-9999, *SAMPLE.y[1:]], x=[*SAMPLE.x[:-1], ":"]).to_csv("s.csv", index=False)
+    line = "s.csv --areas areas.csv --y y --area area --method nested-error --mean x --shares g=p:p"
+    result = run(f"estimate {line} --missing-code y=-9999 --missing-code : --missing drop")
+    sample = SAMPLE[1:-1].assign(p=SAMPLE.g == "p")
+    expected = jaxsae.nested_error("y ~ x + p", sample, "area", AREAS)
+    np.testing.assert_allclose(pd.read_csv(io.StringIO(result.stdout)).estimate, expected.estimate)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("areas.csv --method fay-herriot --y d", "--sd for standard errors"),
+        ("areas.csv --method fay-herriot --y d --sd 1 --mse x", "--mse x is not known"),
+        ("areas.csv --method hb-proportions --y p", "Pass --n,"),
+        (f"{UNITS} --method direct --form horvitz_thompson", "needs --weights, and --areas with"),
+        (f"{UNITS} --method nested-error --mean w", "--mean w=COLUMN"),
+        (f"{UNITS} --method nested-error --mean g", "Pass --shares."),
+        (f"{UNITS} --mean x=0@region", "--mean x@region spans areas"),
+        (f"{UNITS} --num-chains 0", "--num-chains must be"),
+        (f"{UNITS} --mean num_samples=1", "no column 'num_samples'"),
+        (f"{UNITS} --report r.pdf", "End its name with .html"),
+        (f"{UNITS} --aggregate regoin", "Did you mean 'region'"),
+    ],
+)
+def test_messages_speak_in_flags_and_come_before_any_fit(line, message):
+    assert message in run(f"check {line}").stderr
+
+
+def test_a_run_says_what_it_wrote_and_check_foresees_its_flags():
+    AREAS.assign(x=[*AREAS.x[:-1], SAMPLE.x.max() - 0.01]).to_csv("areas.csv", index=False)
+    checked = run(f"check {UNITS} --mean x")
+    fitted = run(f"estimate {UNITS} --mean x --out t.csv --draws d.npz")
+    assert "1 of 6 areas would be flagged (few similar units)" in checked.stdout
+    assert "Wrote t.csv, d.npz.\nWarning: 1 of 6 areas were flagged" in fitted.stderr
+    assert checked.stderr and fitted.stderr.startswith(checked.stderr)
+    assert "counts as 1" in run("check sample.csv --method hb-pseudo --y b --area area").stderr
+
+
+SETTINGS = 'sample = "sample.csv"\nmethod = "direct"\ny = "y"\narea = "area"\n'
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        SETTINGS.encode("utf-16"),
+        f'version = "1"\n{SETTINGS}level = "0.95"'.encode(),
+        f"{SETTINGS}max-file-mb = Infinity\n".encode(),
+        SETTINGS.replace('"sample.csv"', r"'.\sample.csv'").encode(),
+    ],
+)
+def test_settings_as_people_save_them(content):
+    with open("run.toml", "wb") as file:
+        file.write(content)
+    plain = run("estimate sample.csv --method direct --y y --area area").stdout
+    assert run("estimate --config run.toml --save-config again.toml").stdout == plain
+    assert run("estimate --config again.toml").stdout == plain
+
+
+@pytest.mark.parametrize("path", [r"C:\Users\survey.csv", r"C:\temp\new.csv"])
+def test_a_windows_path_in_double_quotes_is_explained(path):
+    with open("run.toml", "w") as file:
+        file.write(f'sample = "{path}"')
+    assert "single quotes" in run("estimate --config run.toml").stderr
+
+
+def test_the_cache_keeps_the_latest_programs_within_its_limit(tmp_path):
+    (folder := tmp_path / "cache").mkdir()
+    for age in range(5):
+        (folder / str(age)).write_bytes(bytes(100))
+        os.utime(folder / str(age), (1000 - age,) * 2)
+    cache.prune(folder, 250)
+    assert sorted(os.listdir(folder)) == ["0", "1"]

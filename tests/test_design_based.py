@@ -1,6 +1,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import stats
 from support import assert_level, data, reference, survey
 
 import jaxsae
@@ -107,3 +108,56 @@ def test_their_mean_squared_errors_are_nearly_unbiased():
 def test_a_variance_function_fills_gaps_and_keeps_the_mean():
     table = pd.DataFrame({"n": [1, 2, 4, 8, 16], "v": [np.nan, 3, 1.5, 0, 0.375]})
     np.testing.assert_allclose(jaxsae.smooth_variances("v ~ log(n)", table), 6 / table.n)
+
+
+def limits(result):
+    return result.summary()[["lower", "upper"]].to_numpy()
+
+
+def test_intervals_are_on_the_designs_degrees_of_freedom():
+    sample = pd.DataFrame({"a": list("AAABBBBBB"), "y": [1, 2, 6, 3, 4, 5, 6, 7, 8.0]})
+    found = jaxsae.direct(sample, "y", "a", strata="a")
+    np.testing.assert_allclose(limits(found)[0], [-3.5724, 9.5724], atol=1e-4)
+    assert list(found.summary().df) == [2, 5]
+    normal = jaxsae.direct(sample, "y", "a", strata="a", df=np.inf)
+    np.testing.assert_allclose(limits(normal)[0], [0.0061, 5.9939], atol=1e-4)
+
+
+def test_proportions_get_clopper_and_pearsons_limits_at_the_effective_size():
+    sample = pd.DataFrame({"a": np.repeat(list("ABC"), 10), "y": [1] + [0] * 19 + [1] * 10})
+    found = limits(jaxsae.direct(sample, "y", "a", strata="a"))
+    events, size = 0.9, 9  # the variance is p (1 - p) / (n - 1)
+    lower = stats.beta.ppf(0.025, events, size - events + 1)
+    upper = stats.beta.ppf(0.975, events + 1, size - events)
+    np.testing.assert_allclose(found, [[lower, upper], [0, 1 - 0.025**0.1], [0.025**0.1, 1]])
+
+
+@pytest.mark.parametrize("share", [None, 0.1])
+def test_small_samples_cover(share):
+    noise = np.random.default_rng(0).standard_normal(4 * 3000)
+    y = noise if share is None else noise < stats.norm.ppf(share)
+    lower, upper = limits(
+        jaxsae.direct({"a": np.arange(len(y)) // 4, "y": y}, "y", "a", None, "a")
+    ).T
+    covered = (lower <= (share or 0)) & (upper >= (share or 0))
+    assert covered.mean() > 0.95 - 4.5 * np.sqrt(0.95 * 0.05 / 3000)
+
+
+@pytest.mark.parametrize("change", [{"y": np.nan}, {"w": 0.0}])
+def test_a_cluster_that_is_left_out_still_counts_as_in_a_domain(change):
+    sample = SAMPLE.assign(psu=SAMPLE.index % 4, stratum=SAMPLE.index % 8 // 4)
+    emptied = (sample.psu == 0) & (sample.stratum == 0)
+    domain = sample.assign(area=sample.area.mask(emptied, "elsewhere"))
+    ((column, value),) = change.items()
+    sample.loc[emptied, column] = value
+    found, expected = (
+        jaxsae.direct(table, "y", "area", "w", "stratum", "psu", missing="drop").summary()
+        for table in (sample, domain)
+    )
+    np.testing.assert_allclose(found.sd, expected.set_index("area").sd[found.area])
+
+
+def test_a_variance_that_is_only_rounding_is_zero():
+    sample = pd.DataFrame({"a": "A", "psu": [1, 1, 2, 2], "y": [0.1, 0.7, 0.3, 0.5]})
+    found = jaxsae.direct(sample, "y", "a", clusters="psu")
+    assert found.sd[0] == 0 and found.status[0] == "constant sample"

@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from ..data.models import AreaData, read_area_data
-from ..data.table import Floats
+from ..data.table import Floats, Key
+from ..data.variances import Precision
 from ..errors import InputError, require_choice
 from ..results.model import ModelResult, cooks_distance
-from ..results.result import all_ok, flag
+from ..results.result import first_status, flag
 from .area_level import METHODS, ZERO_NOTE, AreaModel, Regression
 from .jackknife import jackknife
 from .search import batches
@@ -40,7 +41,12 @@ class _Fit:
         """The best predictor and its MSE, g1, if the parameters were these."""
         model, sigma2 = self.model, sigma2[..., None]
         gamma = model.used * sigma2 / (sigma2 + model.psi)
-        return gamma * model.y + (1 - gamma) * (beta @ model.x.T), (1 - gamma) * sigma2
+        shrink = self._shrinkage(sigma2)
+        return gamma * model.y + shrink * (beta @ model.x.T), shrink * sigma2
+
+    def _shrinkage(self, sigma2: Floats) -> Floats:
+        """1 - gamma, in a form that survives a vast sigma2_v."""
+        return np.where(self.model.used, self.model.psi / (sigma2 + self.model.psi), 1)
 
     @cached_property
     def deletions(self) -> tuple[Floats, Floats]:
@@ -61,7 +67,7 @@ class _Fit:
     def analytic_mse(self, kind: str, freedom: Floats | None) -> Floats:
         model, fit, sigma2 = self.model, self.regression, self.sigma2
         variance, bias = model.accuracy(fit, self.method)
-        shrink = 1 - sigma2 * fit.weights
+        shrink = self._shrinkage(sigma2)
         g3 = shrink**2 * fit.weights * variance
         specific = g3 * fit.weights * fit.residuals**2  # (3.8)
         extra = {
@@ -94,21 +100,19 @@ class _Fit:
 
 
 def _working_scale(
-    data: AreaData, variance: Any, transform: str | None, n: Any, deff: Any
+    data: AreaData, precision: Precision, transform: str | None, n: Any, deff: Any
 ) -> tuple[Floats, Floats]:
     """Return the direct estimates and their variances on the scale of the model."""
-    if transform == "arcsine" and variance is None and n is not None:
+    if transform == "arcsine" and not precision.given and n is not None:
         variances = data.sampling(deff, "design effect") / (4 * data.sampling(n, "sample size"))
-    elif variance is None:
-        raise InputError("Pass variance=, the column of sampling variances.")
     else:
-        variances = data.sampling(variance, "sampling variance")
+        variances = precision.variances(data)
     if transform is None:
         return data.y, variances
     scale = TRANSFORMS[transform]
     fault = f"The {transform} scale needs estimates that are {scale.domain}, which they are not"
     data.areas.refuse(data.seen & ~scale.allows(data.y), fault, "Fit without the transform.")
-    if variance is not None:
+    if precision.given:
         edge = (data.y == 0) | ((data.y == 1) & (transform == "arcsine"))
         data.areas.refuse(
             edge, "The proportion is 0 or 1", "Pass n= and deff= in place of variance=."
@@ -120,7 +124,7 @@ def _working_scale(
 def fay_herriot(
     formula: str,
     data: Any,
-    area: str | None = None,
+    area: Key | None = None,
     variance: str | float | None = None,
     method: str = "reml",
     *,
@@ -132,13 +136,16 @@ def fay_herriot(
     transform: str | None = None,
     proximity: Any = None,
     size: str | None = None,
+    sd: str | float | None = None,
+    cv: str | float | None = None,
+    moe: str | float | None = None,
 ) -> ModelResult:
     """Fit the area-level model, and return its EBLUP for every row of ``data``.
 
     Args:
         formula: Such as ``"y ~ x1 + x2"``. An area whose y is missing gets the synthetic estimate.
         data: A row for each area.
-        area: The column of labels. By default rows count from 1.
+        area: The column of labels, or a list of several. By default rows count from 1.
         variance: The column of sampling variances of y, on y's own scale.
         method: ``"reml"``, ``"ml"``, ``"fh"`` (Fay-Herriot moments) or ``"pr"`` (Prasad-Rao).
         mse: ``"analytic"`` (3.7), ``"area_specific_1"`` (3.9), ``"area_specific_2"`` (3.10),
@@ -150,6 +157,8 @@ def fay_herriot(
         proximity: For SAR(1) area effects, a square matrix in the order of the rows, or a table
             with columns ``from``, ``to`` and ``weight``.
         size: The column of population sizes, for ``benchmark``.
+        sd, cv, moe: In place of ``variance``: standard errors, coefficients of variation (as
+            shares), or 90% margins of error.
     """
     require_choice("method", method, METHODS)
     require_choice("mse", mse, _MSES)
@@ -157,7 +166,7 @@ def fay_herriot(
     if variance_df is not None and mse in ("design", "jackknife"):
         raise InputError(f"variance_df adds a term to the analytic MSEs, and not to mse={mse!r}.")
     given = read_area_data(formula, data, area, size)
-    y, psi = _working_scale(given, variance, transform, n, deff)
+    y, psi = _working_scale(given, Precision(variance, sd, cv, moe), transform, n, deff)
     if proximity is not None:
         if (
             method not in ("reml", "ml")
@@ -176,11 +185,15 @@ def fay_herriot(
     result = replace(result, n=given.sample_sizes(n))
     if transform is None:
         return result
-    back, centre, sd = TRANSFORMS[transform], result.estimate, result.sd
+    back = TRANSFORMS[transform]
+    centre = result.estimate
+    spread = result.sd
     # The mean given the data undoes the bias; the wider MSE gives the error.
     estimate = back.moments(centre, posterior_variance)[0]
-    error = np.sqrt(back.moments(centre, sd**2)[1])
-    return replace(result, estimate=estimate, sd=error, _limit=lambda z: back.back(centre + z * sd))
+    error = np.sqrt(back.moments(centre, spread**2)[1])
+    return replace(
+        result, estimate=estimate, sd=error, _limit=lambda z: back.back(centre + z * spread)
+    )
 
 
 def _independent(
@@ -208,7 +221,7 @@ def _independent(
     special = {"design": fit.design_mse, "jackknife": fit.jackknife_mse}
     errors = special[mse]() if mse in special else fit.analytic_mse(mse, freedom)
 
-    status, notes = all_ok(len(y)), given.areas.table.notes
+    status, notes = first_status(given.areas), given.areas.table.notes
     why = "The design-based MSE is negative or undefined in {}, so there is no sd there."
     flag(status, given.areas, ~(errors >= 0), "no MSE", why, quiet=True)
     if fit.sigma2 == 0:

@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from ..data.categories import KnownShares
 from ..data.formula import Formula
 from ..data.models import UnitData, read_area_data, read_unit_data
 from ..data.survey import finite_number
-from ..data.table import Floats, Table
+from ..data.table import Floats, Key, Table
+from ..data.variances import Precision
 from ..errors import InputError, require_choice
-from ..results.result import Result, all_ok, flag
+from ..results.result import Result, all_ok, first_status, flag, with_doubts
 
 
 class _Pooled(NamedTuple):
@@ -43,7 +45,7 @@ class _Pooled(NamedTuple):
             n=survey.n,
             estimate=estimate,
             sd=np.sqrt(mse),
-            status=status,
+            status=with_doubts(status, survey.areas),
             params=self.data.covariates.params(self.beta),
             notes=survey.notes,
             _columns=columns,
@@ -51,7 +53,7 @@ class _Pooled(NamedTuple):
 
 
 def _pooled(
-    formula: str, sample: Any, area: str, areas: Any, means: Any, **options: Any
+    formula: str, sample: Any, area: Key, areas: Any, means: Any, **options: Any
 ) -> _Pooled:
     data = read_unit_data(formula, sample, area, areas, **options)
     survey, x = data.survey, data.covariates.x
@@ -68,7 +70,7 @@ def _pooled(
 def survey_regression(
     formula: str,
     sample: Any,
-    area: str,
+    area: Key,
     areas: Any,
     *,
     size: str | None = None,
@@ -76,15 +78,27 @@ def survey_regression(
     means: dict[str, object] | None = None,
     slopes: str = "pooled",
     missing: str = "error",
+    shares: KnownShares | None = None,
 ) -> Result:
     """Adjust each area's sample mean for the gap between its sample and population covariates.
 
     ``areas`` holds the population mean of each model column, under its name or as ``means`` says.
     For a polynomial, write ``y ~ x + I(x**2)`` and give the mean of both columns.
+    ``shares`` gives a categorical covariate's known shares, as in ``nested_error``.
     ``slopes="area"`` fits each area's own regression, as the thesis does.
     """
     require_choice("slopes", slopes, ("pooled", "area"))
-    fit = _pooled(formula, sample, area, areas, means, size=size, weights=weights, missing=missing)
+    fit = _pooled(
+        formula,
+        sample,
+        area,
+        areas,
+        means,
+        size=size,
+        weights=weights,
+        missing=missing,
+        shares=shares,
+    )
     survey, x, w = fit.data.survey, fit.data.covariates.x, fit.weights
     if slopes == "pooled":
         used, shift = 1, np.where(survey.n > 0, survey.totals(w * fit.residuals), np.nan)
@@ -147,26 +161,37 @@ def _errors(fit: _Pooled) -> tuple[Floats, Floats, float]:
 def synthetic(
     formula: str,
     sample: Any,
-    area: str,
+    area: Key,
     areas: Any,
     *,
     size: str | None = None,
     weights: str | None = None,
     means: dict[str, object] | None = None,
     missing: str = "error",
+    shares: KnownShares | None = None,
 ) -> Result:
     """Predict each area from the pooled regression alone (2.1).
 
     The MSE is an average over areas.
     """
-    fit = _pooled(formula, sample, area, areas, means, size=size, weights=weights, missing=missing)
+    fit = _pooled(
+        formula,
+        sample,
+        area,
+        areas,
+        means,
+        size=size,
+        weights=weights,
+        missing=missing,
+        shares=shares,
+    )
     return fit.result("synthetic", fit.synthetic, np.full(len(fit.means), _errors(fit)[2]))
 
 
 def composite(
     formula: str,
     sample: Any,
-    area: str,
+    area: Key,
     areas: Any,
     *,
     size: str | None = None,
@@ -174,12 +199,23 @@ def composite(
     means: dict[str, object] | None = None,
     gamma: float | None = None,
     missing: str = "error",
+    shares: KnownShares | None = None,
 ) -> Result:
     """Average the direct and synthetic estimates (2.2), giving the direct one the weight ``gamma``.
 
     By default each area gets the weight that makes its estimated MSE least.
     """
-    fit = _pooled(formula, sample, area, areas, means, size=size, weights=weights, missing=missing)
+    fit = _pooled(
+        formula,
+        sample,
+        area,
+        areas,
+        means,
+        size=size,
+        weights=weights,
+        missing=missing,
+        shares=shares,
+    )
     direct, variance, error = _errors(fit)
     seen = ~np.isnan(direct)
     if gamma is None:
@@ -194,19 +230,22 @@ def composite(
 def james_stein(
     formula: str,
     data: Any,
-    area: str | None = None,
+    area: Key | None = None,
     *,
-    variance: str | float,
+    variance: str | float | None = None,
     size: str | None = None,
+    sd: str | float | None = None,
+    cv: str | float | None = None,
+    moe: str | float | None = None,
 ) -> Result:
     """Shrink direct estimates toward a regression, all by one factor.
 
     It assumes that the sampling variances are about equal; if they are not, use ``fay_herriot``.
-    The MSE is Morris's (1983).
+    The MSE is Morris's (1983). Give one of ``variance``, ``sd``, ``cv`` and ``moe``, as there.
     """
     given = read_area_data(formula, data, area, size)
     seen, x = given.seen, given.covariates.x
-    variances = given.sampling(variance, "sampling variance")[seen]
+    variances = Precision(variance, sd, cv, moe).variances(given)[seen]
     psi, freedom = variances.mean(), int(seen.sum()) - x.shape[1]
     if freedom < 3:
         raise InputError("The James-Stein estimator needs three more areas than coefficients.")
@@ -215,7 +254,7 @@ def james_stein(
     shrink = psi * (freedom - 2) / max(residuals @ residuals, psi * freedom)
     mse = psi * (1 - shrink * (1 - leverage)) + 2 * (shrink * residuals) ** 2 / (freedom - 2)
     mse = np.where(seen, mse, psi * ((1 + leverage) / shrink - 1))
-    status, unequal = all_ok(len(x)), np.zeros(len(x), bool)
+    status, unequal = first_status(given.areas), np.zeros(len(x), bool)
     unequal[seen] = np.abs(np.log(variances / psi)) > np.log(3)
     why = (
         "The sampling variance in {} is far from the mean that this estimator assumes. Use "

@@ -11,10 +11,10 @@ from jax import Array, lax
 from scipy.special import expit, gammaln
 
 from ..data.models import read_area_data, read_counts
-from ..data.table import Floats
+from ..data.table import Floats, Key
 from ..errors import InputError, require_choice
 from ..results.model import ModelResult, cooks_distance, exact_fit
-from ..results.result import all_ok
+from ..results.result import first_status
 from .area_level import ZERO_NOTE
 from .jackknife import jackknife
 from .quadrature import logit_nodes
@@ -101,7 +101,7 @@ def _maximise(start: Floats, counts: Counts, left_out: Any) -> Floats:
 def logistic_eb(
     formula: str,
     data: Any,
-    area: str | None = None,
+    area: Key | None = None,
     *,
     n: str | float,
     mse: str = "area_specific",
@@ -191,7 +191,7 @@ def logistic_eb(
         n=trials.astype(int),
         estimate=estimate,
         sd=sd,
-        status=all_ok(len(sd)),
+        status=first_status(given.areas),
         params=params,
         notes=given.areas.table.notes,
         standard_errors=covariates.errors(covariance),

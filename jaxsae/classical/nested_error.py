@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from ..data.categories import KnownShares
 from ..data.models import UnitData, read_unit_data
 from ..data.survey import whole_number
-from ..data.table import Floats
+from ..data.table import Floats, Key
 from ..errors import InputError, require_choice
 from ..results.model import ModelResult, cooks_distance, exact_fit
-from ..results.result import all_ok
+from ..results.result import first_status
 from .area_level import ZERO_NOTE
 from .search import batches
 from .unit_level import METHODS, UnitModel, Variances, estimate_variances
@@ -105,7 +106,7 @@ def _without_each(
 def nested_error(
     formula: str,
     sample: Any,
-    area: str,
+    area: Key,
     areas: Any = None,
     size: str | None = None,
     weights: str | None = None,
@@ -117,13 +118,14 @@ def nested_error(
     replicates: int = 500,
     seed: int = 0,
     missing: str = "error",
+    shares: KnownShares | None = None,
 ) -> ModelResult:
     """Fit the unit-level model, and return its EBLUP for every area.
 
     Args:
         formula: Such as ``"y ~ x1 + x2"``.
         sample: A row for each sampled unit.
-        area: The column of area labels, in both tables.
+        area: The column of area labels, in both tables, or a list of several.
         areas: A row for each area, with its population mean of each model column.
         size: The column of population sizes. With it, the target is the finite-population mean.
         weights: Survey weights, for You and Rao's pseudo-EBLUP. The variances stay unweighted.
@@ -132,6 +134,8 @@ def nested_error(
         means: Maps a model column to the column of ``areas`` with its mean, if the names differ.
         error_scale: A column of ``sample`` with known factors on the errors' sd.
         missing: ``"drop"`` leaves out rows with missing values.
+        shares: For each categorical covariate, ``{level: column of areas}`` with its proportions,
+            percents or counts. A tuple of levels joins them into one.
     """
     require_choice("method", method, METHODS)
     require_choice("mse", mse, ("analytic", "bootstrap"))
@@ -144,6 +148,7 @@ def nested_error(
         size=size,
         weights=weights,
         missing=missing,
+        shares=shares,
     )
     survey, covariates, model = data.survey, data.covariates, _unit_model(data, means, error_scale)
     title = f"nested error ({method.upper()})" if weights is None else "pseudo-EBLUP"
@@ -185,7 +190,7 @@ def nested_error(
         n=survey.n,
         estimate=known @ ordinary + fit.estimate,
         sd=np.sqrt(errors),
-        status=all_ok(len(errors)),
+        status=first_status(survey.areas),
         notes=survey.notes,
         params=covariates.params(
             ordinary + fit.beta, sigma2_v=found.ratio * sigma2_e, sigma2_e=sigma2_e

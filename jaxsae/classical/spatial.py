@@ -12,7 +12,7 @@ from ..data.proximity import read_proximity
 from ..data.table import Floats
 from ..errors import InputError
 from ..results.model import ModelResult, cooks_distance
-from ..results.result import all_ok, flag
+from ..results.result import first_status, flag
 from .area_level import ZERO_NOTE, AreaModel
 
 _EDGE = 0.999
@@ -159,7 +159,7 @@ def spatial_fay_herriot(
         covariates.x, y, psi, seen, matrix, method == "reml", np.array([start, 0.3])
     ).fitted()
     mse, g1 = model.mse()
-    status = all_ok(len(y))
+    status = first_status(given.areas)
     why = "The spatial correlation reached the edge of its range, so the MSE is doubtful in {}."
     flag(
         status, given.areas, np.full(len(y), abs(model.theta[1]) == _EDGE), "rho at its limit", why

@@ -1,7 +1,5 @@
 """The commands. Tables go to standard output, and every message to standard error."""
 
-import inspect
-import os
 import sys
 import warnings
 from collections.abc import Iterable
@@ -10,51 +8,39 @@ from pathlib import Path
 from typing import Any
 
 import click
-import jax
+import numpy as np
 import pandas as pd
 
 import jaxsae
 
 from ..data.boundaries import read_boundaries
-from ..data.output import check_table_path, check_writable, csv_text, write_table
+from ..data.output import check_page_path, check_table_path, check_writable, csv_text, write_table
+from ..data.survey import areas_among
 from ..data.table import Table
 from ..demo import demo_data
-from ..dirichlet.request import Request
-from ..dirichlet.runs import plan_runs
 from ..errors import InputError, SamplingWarning
 from ..results.display import readable
 from . import methods
-from .options import PARAMETERS, GroupedCommand
+from .cache import keep_programs
+from .checking import foresee
+from .options import PARAMETERS, GroupedCommand, StrictCommand
 from .settings import read_settings, write_settings
+from .wording import in_flags
 
 _WRITTEN = ("out", "report", "draws", "save_config")
 _AFTER_FIT = (*_WRITTEN, "map", "map_key", "level", "aggregate", "benchmark_mean", "benchmark_by")
 
 
 class _Commands(click.Group):
+    command_class = StrictCommand
+
     def invoke(self, ctx: click.Context) -> Any:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", SamplingWarning)  # each is also in the notes
                 return super().invoke(ctx)
         except (InputError, ImportError) as error:
-            raise click.ClickException(_in_flags(str(error))) from None
-
-
-def _in_flags(message: str) -> str:
-    """Reword the library's advice for the command line."""
-    for argument, flag in {
-        "missing='drop'": "--missing drop",
-        "on_infeasible='nearest'": "--on-infeasible nearest",
-        "Pass size=": "Pass --size",
-        "needs size=": "needs --size",
-        "Pass variance=": "Pass --variance",
-        "Pass n=": "Pass --n",
-        "memory_gb": "--memory-gb",
-        "num_samples": "--num-samples",
-    }.items():
-        message = message.replace(argument, flag)
-    return message
+            raise click.ClickException(in_flags(str(error))) from None
 
 
 @click.group(
@@ -67,18 +53,12 @@ def main() -> None:
 
     Start with: jaxsae demo
     """
-    # Compiled programs are kept between runs, unless the user has chosen JAX's cache already.
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        with suppress(OSError, RuntimeError):
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxsae"
-            folder.mkdir(parents=True, exist_ok=True)
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    keep_programs()
 
 
 def _tell(notes: Iterable[str]) -> None:
     for note in dict.fromkeys(notes):
-        click.echo(f"Note: {_in_flags(note)}", err=True)
+        click.echo(f"Note: {in_flags(note)}", err=True)
 
 
 def _show(table: pd.DataFrame) -> None:
@@ -104,7 +84,7 @@ def _options(context: click.Context, flags: dict[str, Any]) -> dict[str, Any]:
         if (path := given.get(name))
     }
     for name in given.keys() & _WRITTEN:
-        (check_table_path if name == "out" else check_writable)(given[name])
+        {"out": check_table_path, "report": check_page_path}.get(name, check_writable)(given[name])
         if (path := Path(given[name]).resolve()) in taken:
             raise InputError(
                 f"--{name} would overwrite {given[name]}, which this command also uses. Name "
@@ -127,12 +107,41 @@ def _prepare(options: dict[str, Any]) -> tuple[str, dict[str, Any], Any, dict[st
             "--draws and --aggregate need a method that makes draws: gcdp, or an hb one."
         )
     methods.read_inputs(given)
-    if "map" in options and "area" in given:
-        labels = Table(given.get("areas", given["sample"]), "areas").column(
-            options.get("aggregate", given["area"])
-        )
-        read_boundaries(options["map"], list(labels.dropna().unique()), options.get("map_key"))
     return method, given, *methods.arguments_for(method, given)
+
+
+def _check_grouping(options: dict[str, Any], given: dict[str, Any]) -> list[str]:
+    """Try the groups and the map before any fit. Returns what there is to say of the map."""
+    table = Table(given.get("areas", given["sample"]), "areas")
+    key = options.get("aggregate", given.get("area", ""))
+    labels: list[object] = list(range(1, len(table) + 1))
+    if options.get("aggregate") == "all":
+        labels = ["all"]
+    elif "aggregate" in options or ("map" in options and key):
+        labels = Table(areas_among(table, key), "areas").groups(key)[1]
+    if "map" not in options:
+        return []
+    return read_boundaries(options["map"], labels, options.get("map_key")).notes
+
+
+def _flagged(statuses: list[np.ndarray], verb: str) -> str:
+    """Count the areas in which any quantity has a status other than ok."""
+    table = np.array(statuses)
+    doubtful = table != "ok"
+    count = f"{doubtful.any(axis=0).sum()} of {table.shape[1]} areas {verb} flagged"
+    words = ", ".join(dict.fromkeys(table[doubtful]))
+    return f"Warning: {count} ({words})." if words else f"{count}."
+
+
+def _save_draws(result: Any, path: Path) -> list[str]:
+    """Several outcomes go to numbered files."""
+    parts = {path: result}
+    if isinstance(result, dict):
+        numbered = enumerate(result.values(), 1)
+        parts = {path.with_stem(f"{path.stem}-{number}"): part for number, part in numbered}
+    for target, part in parts.items():
+        part.save(target)
+    return list(map(str, parts))
 
 
 @main.command(cls=GroupedCommand, params=list(PARAMETERS))
@@ -151,6 +160,7 @@ def estimate(context: click.Context, **flags: Any) -> None:
     """
     options = _options(context, flags)
     method, given, estimator, arguments = _prepare(options)
+    map_notes = _check_grouping(options, given)
     result, level = estimator(**arguments), options.get("level", 0.95)
     outcome = given["y"][0] if "y" in given else given["formula"].split("~")[0].strip(" `")
     named: Any = methods.by_name(result, outcome)
@@ -161,10 +171,10 @@ def estimate(context: click.Context, **flags: Any) -> None:
             mean=options["benchmark_mean"], method=options.get("benchmark_by", "ratio")
         )
     notes = [note for part in named.values() for note in part.notes]
+    notes += map_notes
+    written = [options[name] for name in ("out", "report", "save_config") if name in options]
     if "draws" in options:
-        path = Path(options["draws"])
-        for number, part in enumerate(result.values() if isinstance(result, dict) else [result], 1):
-            part.save(path.with_stem(f"{path.stem}-{number}") if isinstance(result, dict) else path)
+        written += _save_draws(result, Path(options["draws"]))
     if "aggregate" in options:
         named = jaxsae.Results(
             {name: part.aggregate(options["aggregate"]) for name, part in named.items()}
@@ -202,10 +212,10 @@ def estimate(context: click.Context, **flags: Any) -> None:
     if "save_config" in options:
         write_settings(options["save_config"], options | {"save_config": None}, PARAMETERS)
     _tell(notes)
-    if doubtful := int((table.status != "ok").sum()):
-        click.echo(
-            f"Warning: {doubtful} of {len(table)} rows have a status other than ok.", err=True
-        )
+    if written:
+        click.echo(f"Wrote {', '.join(written)}.", err=True)
+    if written or (table.status != "ok").any():
+        click.echo(_flagged([part.status for part in named.values()], "were"), err=True)
 
 
 @main.command(cls=GroupedCommand, params=list(PARAMETERS))
@@ -219,29 +229,17 @@ def check(context: click.Context, **flags: Any) -> None:
     Example:
       jaxsae check survey.csv --areas census.csv --y income --area county --mean age
     """
-    method, _, estimator, arguments = _prepare(_options(context, flags))
-    if method == "gcdp":
-        bound = inspect.signature(estimator).bind(**arguments)
-        bound.apply_defaults()
-        notes = []
-        for run in plan_runs(Request(**bound.arguments)).runs:
-            notes += run.design.units.survey.notes
-            if run.approximate.any():
-                named = run.design.areas.named(run.approximate)
-                notes.append(f"The nearest targets would be used in {named}.")
-    elif method.startswith("hb"):
-        from ..hb.interception import first_call
-
-        first_call(lambda: estimator(**arguments))
-        notes = []
-    else:
-        notes = estimator(**arguments).notes  # these fit in a moment, with no sampling
-    _tell(notes)
-    click.echo(
-        "The input is usable"
-        + ", and the constraints can be met." * (method == "gcdp")
-        + "." * (method != "gcdp")
-    )
+    options = _options(context, flags)
+    method, given, estimator, arguments = _prepare(options)
+    map_notes = _check_grouping(options, given)
+    notes, statuses = foresee(method, estimator, arguments)
+    _tell([*notes, *map_notes])
+    constraints = ", and the constraints can be met" if method == "gcdp" else ""
+    if any("nearest target" in status for status in statuses):
+        constraints = ""
+    click.echo(f"The input is usable{constraints}.")
+    if statuses:
+        click.echo(_flagged(statuses, "would be"))
 
 
 @main.command()
@@ -259,6 +257,7 @@ def demo(save_data: str | None) -> None:
             Path(save_data).mkdir(parents=True, exist_ok=True)
         for name, table in (("survey", sample), ("census", areas)):
             write_table(table, Path(save_data) / f"{name}.csv")
+        click.echo(f"Wrote survey.csv and census.csv in {save_data}.", err=True)
     known = [jaxsae.Mean("age"), jaxsae.Mean("degree")]
     fit = jaxsae.gcdp(sample, "income", "county", areas, size="N", constraints=known)
     direct = jaxsae.direct(sample, "income", "county", areas=areas)
@@ -323,3 +322,5 @@ def study(
         write_table(result.table, out, result.notes)
     click.echo(result.overview())
     _tell(result.notes)
+    if out:
+        click.echo(f"Wrote {out}.", err=True)

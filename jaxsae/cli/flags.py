@@ -41,6 +41,32 @@ def means(texts: tuple[str, ...]) -> list[Mean]:
     return [Mean(x, known and number_or_name(known), over=over) for x, known, over in parts]
 
 
+def shares(texts: tuple[str, ...]) -> list[Shares]:
+    pair = r"[^,@]+:[^:,@]+"
+    pattern = rf"([^=]+)=({pair}(?:,{pair})*)"
+    found = []
+    for text in texts:
+        x, pairs, over = _parts("shares", text, pattern, "X=LEVEL:COLUMN,...")
+        split = [item.rpartition(":") for item in pairs.split(",")]
+        known = {
+            tuple(level.split("|")) if "|" in level else level.strip(): number_or_name(column)
+            for level, _, column in split
+        }
+        if len(known) < len(split):
+            raise InputError(f"--shares {text!r} lists a level twice.")
+        found.append(Shares(x, known, over=over))
+    return found
+
+
+def missing_codes(texts: tuple[str, ...]) -> dict[str, list[str]]:
+    """Sort the codes by column. Those for every column come under an empty name."""
+    codes: dict[str, list[str]] = {}
+    for text in texts:
+        column, _, code = text.rpartition("=")
+        codes.setdefault(column.strip(), []).append(code)
+    return codes
+
+
 def constraints(given: dict[str, Any]) -> list[Constraint]:
     """Take the constraint flags out of ``given``."""
     found: list[Constraint] = [*means(given.pop("mean", ()))]
@@ -54,20 +80,7 @@ def constraints(given: dict[str, Any]) -> list[Constraint]:
     for text in given.pop("variance_of", ()):
         x, known, over = _parts("variance-of", text, r"([^=]+)=([^@]+)", "X=COLUMN")
         found.append(Variance(x, number_or_name(known), ddof, over=over))
-    for text in given.pop("shares", ()):
-        pair = r"[^,@]+:[^:,@]+"
-        x, pairs, over = _parts(
-            "shares", text, rf"([^=]+)=({pair}(?:,{pair})*)", "X=LEVEL:COLUMN,..."
-        )
-        split = [item.rpartition(":") for item in pairs.split(",")]
-        known = {
-            tuple(level.split("|")) if "|" in level else level.strip(): number_or_name(c)
-            for level, _, c in split
-        }
-        if len(known) < len(split):
-            raise InputError(f"--shares {text!r} lists a level twice.")
-        found.append(Shares(x, known, over=over))
-    return found
+    return [*found, *shares(given.pop("shares", ()))]
 
 
 def _built(flag: str, text: str, makers: dict[str, Any]) -> Any:

@@ -9,6 +9,8 @@ import pandas as pd
 import jaxsae
 
 from ..data.files import read_table
+from ..data.missing_codes import blank_out
+from ..data.table import Table
 from ..errors import InputError
 from . import flags
 
@@ -32,11 +34,22 @@ METHODS = {
     "hb-beta-binomial": "hb.beta_binomial",
     "hb-dirichlet-multinomial": "hb.dirichlet_multinomial",
 }
+KEYS = "area", "strata", "clusters"  # each may be made of several columns
 _READING = ("header", "delimiter", "decimal", "encoding", "max_file_mb")
 _RUNNER = ("num_chains", "num_samples", "num_warmup", "seed", "inference", "interval")
-_NUMBER_OR_COLUMN = ("epsilon", "variance", "n", "deff", "cv", "variance_df", "stratum_size")
+_NUMBER_OR_COLUMN = (
+    "epsilon",
+    "variance",
+    "sd",
+    "cv",
+    "moe",
+    "n",
+    "deff",
+    "variance_df",
+    "stratum_size",
+)
 # Arguments that go by another name as a flag.
-_FLAG_FOR = {
+FLAG_FOR = {
     "data": "sample",
     "population": "areas",
     "successes": "y",
@@ -46,27 +59,41 @@ _FLAG_FOR = {
 }
 
 
+def _blank_out(given: dict[str, Any], codes: dict[str, list[str]]) -> None:
+    """Make each column's own codes missing, in whichever files have that column."""
+    tables = [Table(given[name], name) for name in ("sample", "areas") if name in given]
+    for column, listed in codes.items():
+        for table in [table for table in tables if table.has(column)] or tables[:1]:
+            blank_out(table.frame, {column: listed}, table.name, table.frame.attrs["notes"])
+
+
 def read_inputs(given: dict[str, Any]) -> None:
     """Replace the paths in ``given`` with their tables, and take out the options for reading."""
     options = {name: given.pop(name) for name in _READING if name in given}
     sheets = {"sample": given.pop("sheet", None), "areas": given.pop("areas_sheet", None)}
-    text = [given[name] for name in ("area", "strata", "clusters") if name in given]
+    codes = flags.missing_codes(given.pop("missing_code", ()))
+    everywhere = codes.pop("", ())
+    keys = {name: given[name] for name in KEYS if name in given}
+    given |= {name: key[0] if len(key) == 1 else list(key) for name, key in keys.items()}
+    text = [column for key in keys.values() for column in key]
     for name in ("sample", "areas", "proximity"):
         if name in given:
             labels = ["from", "to"] if name == "proximity" else text
-            own = {
-                key: value for key, value in options.items() if key != "header" or name == "sample"
-            }
-            given[name] = read_table(given[name], text=labels, sheet=sheets.get(name), **own)
+            own = options if name == "sample" else options | {"header": None}
+            given[name] = read_table(
+                given[name], text=labels, sheet=sheets.get(name), missing_codes=everywhere, **own
+            )
+    _blank_out(given, codes)
 
 
 def _formula(given: dict[str, Any], takes_means: bool) -> None:
-    """Without --formula, the model is y on the variables of --mean."""
+    """Without --formula, the model is y on the variables of --mean and --shares."""
     means = flags.means(given.pop("mean", ()))
-    if any(mean.over for mean in means):
-        raise InputError("Only --method gcdp can use a mean that is known for a group of areas.")
+    shares = flags.shares(given.pop("shares", ())) if takes_means else []
+    if any(known.over for known in [*means, *shares]):
+        raise InputError("Only --method gcdp can use what is known for a group of areas.")
     if "formula" not in given and len(given.get("y", ())) == 1:
-        terms = " + ".join(f"`{mean.variable}`" for mean in means) or "1"
+        terms = " + ".join(f"`{known.variable}`" for known in [*means, *shares]) or "1"
         given["formula"] = f"`{given.pop('y')[0]}` ~ {terms}"
     elif means and not takes_means:
         raise InputError("Put the covariates in --formula, or use --y with --mean, but not both.")
@@ -76,6 +103,10 @@ def _formula(given: dict[str, Any], takes_means: bool) -> None:
                 "This method reads its covariates from the one table. Write --mean COLUMN."
             )
         given["means"] = renamed
+    if shares:
+        given["shares"] = {known.variable: known.known for known in shares}
+        if len(given["shares"]) < len(shares):
+            raise InputError("--shares names a variable twice. List all its levels in one.")
 
 
 def arguments_for(method: str, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
@@ -88,7 +119,7 @@ def arguments_for(method: str, options: dict[str, Any]) -> tuple[Any, dict[str, 
     given |= {
         name: getattr(flags, name)(given[name]) for name in ("prior", "overall") if name in given
     }
-    flag_for = _FLAG_FOR
+    flag_for = FLAG_FOR
     if method == "gcdp":
         given["constraints"], flag_for = flags.constraints(given), {}
         given["indicators"] = {text: flags.indicator(text) for text in given.pop("indicator", ())}
@@ -142,7 +173,13 @@ def direct_estimates(
     areas = None if method == "hb-logistic" else given.get("areas")
     return {
         y: jaxsae.direct(
-            sample, y, given["area"], given.get("weights"), areas=areas, missing="drop"
+            sample,
+            y,
+            given["area"],
+            given.get("weights"),
+            clusters=given.get("clusters"),
+            areas=areas,
+            missing="drop",
         )
         for y in outcomes
     }

@@ -1,9 +1,11 @@
 """The options that ``estimate`` and ``check`` share."""
 
+from collections import Counter
 from typing import Any
 
 import click
 
+from ..errors import InputError
 from .methods import METHODS
 
 
@@ -16,10 +18,20 @@ GROUPS: dict[str, list[click.Option]] = {
     "Data": [
         _flag("areas", "FILE", "A row for each area, with what is known of it.", _FILE),
         _flag("y", "COLUMN", "The outcome. Repeat it for several.", multiple=True),
-        _flag("area", "COLUMN", "The area's label, in both files."),
+        _flag(
+            "area",
+            "COLUMN",
+            "The area's label, in both files. Repeat it if several columns make the label.",
+            multiple=True,
+        ),
         _flag("size", "COLUMN", "Population sizes, in the areas file."),
         _flag("weights", "COLUMN", "Survey weights, in the sample."),
-        _flag("clusters", "COLUMN", "The clusters (first-stage units) that were sampled."),
+        _flag(
+            "clusters",
+            "COLUMN",
+            "The clusters (first-stage units) that were sampled. Repeatable, as --area.",
+            multiple=True,
+        ),
         _flag(
             "covariate",
             "COLUMN",
@@ -27,6 +39,12 @@ GROUPS: dict[str, list[click.Option]] = {
             multiple=True,
         ),
         _flag("missing", "error|drop", "What to do with rows that have missing values."),
+        _flag(
+            "missing-code",
+            "[COLUMN=]VALUE",
+            "A number or marker that means missing, such as -9999. Repeat it for several.",
+            multiple=True,
+        ),
         _flag(
             "method",
             "NAME",
@@ -44,7 +62,7 @@ GROUPS: dict[str, list[click.Option]] = {
         _flag(
             "shares",
             "X=LEVEL:COLUMN,...",
-            "Known counts or proportions. Join levels with |.",
+            "Known counts or proportions. Join levels with |. For a model, a covariate.",
             multiple=True,
         ),
         _flag("on-infeasible", "error|nearest", "What to do with targets that are out of reach."),
@@ -94,18 +112,26 @@ GROUPS: dict[str, list[click.Option]] = {
         _flag("mse", "NAME", "analytic, bootstrap, jackknife, and others."),
         _flag("replicates", "N", "Of the bootstrap.", int),
         _flag("variance", "COLUMN", "Sampling variances of area-level data."),
-        _flag("variance-df", "COLUMN", "Their degrees of freedom."),
-        _flag("cv", "COLUMN", "Their coefficients of variation."),
+        _flag("sd", "COLUMN", "Or their standard errors."),
+        _flag("cv", "COLUMN", "Or their coefficients of variation."),
+        _flag("moe", "COLUMN", "Or their 90% margins of error."),
+        _flag("variance-df", "COLUMN", "The variances' degrees of freedom."),
         _flag("n", "COLUMN", "Sample sizes of area-level data."),
         _flag("deff", "COLUMN", "Design effects."),
         _flag("transform", "log|arcsine", "The scale of a Fay-Herriot model."),
         _flag("proximity", "FILE", "Neighbours, with columns from, to and weight.", _FILE),
         _flag("effect-scale", "COLUMN", "Known factors on the area effects."),
         _flag("error-scale", "COLUMN", "Known factors on the units' errors."),
-        _flag("strata", "COLUMN", "The design's strata."),
+        _flag("strata", "COLUMN", "The design's strata. Repeatable, as --area.", multiple=True),
         _flag("stratum-size", "COLUMN", "Each stratum's number of such units."),
         _flag("form", "NAME", "ratio or horvitz_thompson."),
         _flag("lonely", "missing|centre", "The rule for a stratum with one unit."),
+        _flag(
+            "df",
+            "N|inf",
+            "Degrees of freedom for direct intervals. By default, the design's.",
+            float,
+        ),
         _flag("slopes", "pooled|area", "Of the regression estimator."),
         _flag("gamma", "WEIGHT", "Of the composite estimator.", float),
         _flag("prior", "NAME[=VALUES]", "flat, matching, half-normal=SCALE or inverse-gamma=A,B."),
@@ -131,7 +157,18 @@ PARAMETERS: list[click.Parameter] = [
 ]
 
 
-class GroupedCommand(click.Command):
+class StrictCommand(click.Command):
+    """Click would keep the last of a repeated flag, and drop the others in silence."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        _, _, given = self.make_parser(ctx).parse_args(list(args))
+        for option, count in Counter(given).items():
+            if count > 1 and not option.multiple and not getattr(option, "is_flag", False):
+                raise InputError(f"{option.opts[0]} is given {count} times, but takes one value.")
+        return super().parse_args(ctx, args)
+
+
+class GroupedCommand(StrictCommand):
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         for title, options in GROUPS.items():
             with formatter.section(title):

@@ -3,12 +3,22 @@
 import json
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..errors import InputError, listing, suggestion
 from .labels import label_key
+
+# Another property is a rival if it matches this share as many areas, and puts some elsewhere.
+_RIVAL = 0.8
+_RIVAL_OF_A_COUNTER = 0.3  # a row counter matches small codes by mere chance
+
+
+class Boundaries(NamedTuple):
+    shapes: list[list[list[np.ndarray]]]  # each feature's polygons
+    places: list[int]  # each feature's area, or -1
+    notes: list[str]
 
 
 def _polygons(geometry: dict[str, Any] | None) -> list[list[np.ndarray]]:
@@ -21,10 +31,46 @@ def _polygons(geometry: dict[str, Any] | None) -> list[list[np.ndarray]]:
     return [[np.array(ring, float)[:, :2] for ring in polygon] for polygon in polygons if polygon]
 
 
-def read_boundaries(
-    source: Any, labels: Sequence[object], key: str | None
-) -> tuple[list, list[int], str]:
-    """Return each feature's polygons, its area's place or -1, and a note on areas without one."""
+def _places(values: list[object], labels: Sequence[object]) -> list[int]:
+    """A key of several columns, such as 01/003, also matches 01003."""
+    texts = list(map(str, labels))
+    run_together = [label_key(text.replace("/", "")) for text in texts]
+    spellings = run_together, list(map(label_key, labels)), texts
+    known = {text: place for spelling in spellings for place, text in enumerate(spelling)}
+    return [known.get(str(value), known.get(label_key(value), -1)) for value in values]
+
+
+def _is_counter(values: list[object]) -> bool:
+    keys = set(map(label_key, values))
+    return any(keys == set(map(str, range(start, start + len(values)))) for start in (0, 1))
+
+
+def _choose(values: dict[str, list[object]], labels: Sequence[object]) -> str:
+    """The property that matches the most areas, unless another could as well be meant."""
+    places = {name: np.array(_places(column, labels)) for name, column in values.items()}
+    found = {name: len(set(matched) - {-1}) for name, matched in places.items()}
+    best = max(found, key=lambda name: (found[name], not _is_counter(values[name])))
+    if not found[best]:
+        raise InputError(
+            f"No property of the map holds area labels such as {listing(labels, 3)}. It has "
+            f"{listing(values)}."
+        )
+    share = _RIVAL_OF_A_COUNTER if _is_counter(values[best]) else _RIVAL
+    rivals = [
+        name
+        for name, matched in places.items()
+        if found[name] >= share * found[best] and np.any((matched >= 0) & (matched != places[best]))
+    ]
+    if rivals:
+        raise InputError(
+            f"The map's areas could be named by {listing([best, *rivals])}. Choose one with "
+            "--map-key."
+        )
+    return best
+
+
+def read_boundaries(source: Any, labels: Sequence[object], key: str | None) -> Boundaries:
+    """Match a map's features to the areas, by the property ``key`` or by the one that fits."""
     try:
         content = source if isinstance(source, dict) else json.loads(Path(source).read_bytes())
         features = [
@@ -40,31 +86,11 @@ def read_boundaries(
     names = list(dict.fromkeys(name for given in properties for name in given))
     if key is not None and key not in names:
         raise InputError(f"The map has no property {key!r}. {suggestion(key, names)}")
-    exact, loose = (
-        {spell(label): place for place, label in enumerate(labels)} for spell in (str, label_key)
-    )
-    places = {
-        name: [
-            exact.get(str(given.get(name)), loose.get(label_key(given.get(name)), -1))
-            for given in properties
-        ]
-        for name in (names if key is None else [key])
-    }
-    found = {name: len(set(matched) - {-1}) for name, matched in places.items()}
-    best = [name for name in found if found[name] == max(found.values())]
-    if not found[best[0]]:
-        raise InputError(
-            f"No property of the map holds area labels such as {listing(labels, 3)}. It has "
-            f"{listing(names)}."
-        )
-    if any(places[name] != places[best[0]] for name in best):
-        raise InputError(
-            f"The map's areas could be named by {listing(best)}. Choose one with --map-key."
-        )
-    drawn = set(places[best[0]])
-    absent = [label for place, label in enumerate(labels) if place not in drawn]
-    return (
-        [polygons for _, polygons in features],
-        places[best[0]],
-        f"The map has no shape for {listing(absent, 4)}." * bool(absent),
-    )
+    values = {name: [given.get(name) for given in properties] for name in ([key] if key else names)}
+    key = _choose(values, labels)
+    places = _places(values[key], labels)
+    notes = [f"The map's shapes were matched to the areas by their property {key!r}."]
+    drawn = set(places)
+    if absent := [label for place, label in enumerate(labels) if place not in drawn]:
+        notes.append(f"The map has no shape for {listing(absent, 50)}.")
+    return Boundaries([polygons for _, polygons in features], places, notes)

@@ -1,91 +1,219 @@
-"""From the bytes of a CSV or TSV file to rows of text."""
+"""CSV and TSV files. The first rows settle the dialect, and pandas' parser reads the rest."""
 
-import codecs
 import csv
 import io
 import re
+import warnings
 from collections import Counter
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from itertools import islice
+from typing import NamedTuple
 
-from ..errors import InputError
+import pandas as pd
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+from ..errors import InputError, listing
+from .columns import Reading
+from .frames import Body
+from .grid import Header, find_header
+from .text_numbers import MISSING_TEXT, is_code
 
-
-def decode(raw: bytes, encoding: str | None, name: str, notes: list[str]) -> str:
-    choices = (
-        [encoding] if encoding else [codec for mark, codec in _MARKS if raw.startswith(mark)][:1]
-    )
-    if not choices and raw[:2000].count(0) > min(len(raw), 2000) / 5:
-        choices = ["utf-16-le" if raw[1:2000:2].count(0) > raw[:2000:2].count(0) else "utf-16-be"]
-    for codec in choices or ["utf-8", "cp1252"]:
-        try:
-            text = raw.decode(codec)
-        except LookupError:
-            raise InputError(f"encoding={codec!r} is not known. Try 'utf-8' or 'cp1252'.") from None
-        except UnicodeError:
-            continue
-        if "\0" in text:
-            break
-        if codec == "cp1252" and not encoding:
-            # Western text has few accents. Runs of them mean another alphabet, or damaged UTF-8.
-            if re.search(rb"[\x80-\xff]{3}|[\xc2\xc3][\xa1-\xbf]", raw):
-                break
-            notes.append(
-                f"{name} is not UTF-8, and was read as Windows-1252. If accents look wrong, pass "
-                "--encoding."
-            )
-        return text.lstrip("\ufeff").rstrip("\x1a")
-    raise InputError(
-        f"{name} is not text in a known encoding. Save it as CSV UTF-8, or pass --encoding, such "
-        "as cp1251."
-    )
+_GLANCE = 200  # rows that show the delimiter
+_HEAD = 2000  # rows that show what each column holds
+# A column with so many distinct numbers there is parsed as numbers at once. As text, each cell
+# would take eight times the memory.
+_MANY_LEVELS = 500
+_LONGEST_FIELD = 2**31 - 1
 
 
-def _reader(text: str, delimiter: str, strict: bool = False) -> "csv._reader":  # type: ignore[name-defined]
-    return csv.reader(
-        io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True, strict=strict
-    )
+class _Text(NamedTuple):
+    """A file's content, in UTF-8."""
+
+    content: bytes
+    delimiter: str
+
+    def rows(self, strict: bool = False) -> Iterator[list[str]]:
+        lines = io.TextIOWrapper(io.BytesIO(self.content), "utf-8", newline="")
+        return csv.reader(lines, delimiter=self.delimiter, skipinitialspace=True, strict=strict)
 
 
-def _guess_delimiter(text: str) -> str:
-    """Choose the delimiter that gives the most lines one width.
+@contextmanager
+def _long_fields() -> Iterator[None]:
+    """The csv module's limit is for the whole process, so it is put back."""
+    before = csv.field_size_limit(_LONGEST_FIELD)
+    try:
+        yield
+    finally:
+        csv.field_size_limit(before)
 
-    Commas may be decimal, so come last.
-    """
+
+def _guess_delimiter(content: bytes) -> str:
+    """Choose the delimiter that gives the most lines one width."""
 
     def agreement(delimiter: str) -> int:
-        try:
-            widths = Counter(len(row) for row in islice(_reader(text[:200_000], delimiter), 200))
-        except csv.Error:
-            return 0
+        widths = Counter(map(len, islice(_Text(content, delimiter).rows(), _GLANCE)))
         return max((count for width, count in widths.items() if width > 1), default=0)
 
     scores = {delimiter: agreement(delimiter) for delimiter in "\t;|,"}
-    best = max(scores, key=lambda d: scores[d] + (2 * (d != ",") if scores[d] > 1 else 0))
+    # R's write.table quotes its header, and puts spaces between the fields.
+    if re.match(rb'("[^"\n]*" )+"[^"\n]*"\r?\n', content) and agreement(" "):
+        return " "
+    # Commas may be decimal, so any other delimiter wins a close call.
+    best = max(scores, key=lambda mark: scores[mark] + 2 * (mark != "," and scores[mark] > 1))
     return best if scores[best] else ","
 
 
-def split(text: str, delimiter: str | None, name: str) -> tuple[list[list[str]], str]:
-    """Return the rows, and the delimiter that was used."""
-    if hint := re.match(r'"?sep=(.)"?\r?\n', text):  # Excel's own way to name it
-        delimiter, text = delimiter or hint[1], "\n" + text[hint.end() :]
-    delimiter = {"tab": "\t", "\\t": "\t"}.get(delimiter or "", delimiter) or _guess_delimiter(text)
-    if len(delimiter) != 1:
+def _with_delimiter(content: bytes, delimiter: str | None) -> _Text:
+    if hint := re.match(rb'"?sep=(.)"?\r?\n', content):  # Excel's own way to name it
+        delimiter = delimiter or hint[1].decode()
+        content = b"\n" + content[hint.end() :]
+    delimiter = "\t" if delimiter in ("tab", "\\t") else delimiter or _guess_delimiter(content)
+    if len(delimiter) != 1 or not delimiter.isascii():
         raise InputError(f"The delimiter must be one character, or 'tab', not {delimiter!r}.")
-    # A quote that is never closed would swallow the rows after it.
-    strict = not re.search(rf'"[ ]+({re.escape(delimiter)}|\r|\n|$)', text)
-    reader = _reader(text, delimiter, strict)
+    return _Text(content, delimiter)
+
+
+def _widths(text: _Text, header: Header, name: str) -> Counter[int]:
+    """Count the rows of data by their fields, refusing a quote that would swallow some."""
+    padded_quote = rb'"[ ]+(' + re.escape(text.delimiter.encode()) + rb"|\r|\n|$)"
+    strict = text.delimiter == " " or not re.search(padded_quote, text.content)
+    widths = Counter[int]()
     try:
-        return list(reader), delimiter
+        widths.update(map(len, islice(text.rows(strict), header.rows, None)))
     except csv.Error as error:
         raise InputError(
-            f"{name} has a stray quotation mark at or before line {reader.line_num} ({error}). "
-            "Remove or double it."
+            f"{name} has a stray quotation mark in or before row "
+            f"{header.rows + widths.total() + 1} ({error}). Remove or double it."
         ) from None
+    return widths
+
+
+def _with_row_names(
+    text: _Text, header: Header, head: list[list[str]], name: str, notes: list[str]
+) -> list[str]:
+    """R writes no heading over its row names, so every row has one field more than the header."""
+    names = [row[0] for row in head]
+    counts_up = names == [str(number + 1) for number in range(len(names))]
+    # R quotes the header. Without that, a decimal comma could as well have split a field.
+    is_from_r = text.delimiter != "," or text.content.startswith(b'"') or counts_up
+    if len(set(names)) < len(names) or not is_from_r:
+        raise InputError(
+            f"Every row of {name} has one more field than its header. If the first holds row "
+            "names, give it a heading; if numbers have decimal commas, put them in quotes."
+        )
+    notes.append(f"The first column of {name} has no heading, and was read as 'row names'.")
+    return ["row names", *header.labels]
+
+
+def _refuse_long_rows(text: _Text, header: Header, name: str) -> None:
+    rows = enumerate(islice(text.rows(), header.rows, None), header.rows + 1)
+    long = [number for number, row in rows if "".join(row[len(header.labels) :]).strip()]
+    if long:
+        raise InputError(
+            f"Rows {listing(long, 5)} of {name} have more fields than its header. Put quotes "
+            f"around text or numbers that hold {text.delimiter!r}, or pass --delimiter."
+        )
+
+
+def _plain_numbers(
+    head: list[list[str]], places: list[int], decimal: str | None
+) -> tuple[dict[int, str], str | None]:
+    """Find columns of many plain numbers. Returns each one's kind, and their decimal mark."""
+    kinds = {}
+    for place in places:
+        codes, found = pd.factorize(pd.Series([row[place] for row in head if place < len(row)]))
+        levels = [level for level in found if level.casefold() not in MISSING_TEXT]
+        if len(levels) < _MANY_LEVELS or any(map(is_code, levels)):
+            continue
+        marks = Reading.of(found.tolist(), codes).marks
+        if all(re.fullmatch(r"-?\d+", level) for level in levels):
+            kinds[place] = "i"
+        elif marks == (decimal or marks[0],):
+            fraction = re.compile(rf"-?\d*[{marks[0]}]?\d*([eE][-+]?\d+)?")
+            if all(map(fraction.fullmatch, levels)):
+                kinds[place] = "f"
+                decimal = marks[0]
+    return kinds, decimal if "f" in kinds.values() else None
+
+
+def _data_lines(text: _Text, skipped: int, width: int) -> bytes:
+    """The rows of data, under a header of numbers that is as wide as the widest."""
+    lines = io.TextIOWrapper(io.BytesIO(text.content), "utf-8", newline="")
+    above: list[str] = []
+
+    def watched() -> Iterator[str]:
+        for line in lines:
+            above.append(line)
+            yield line
+
+    reader = csv.reader(watched(), delimiter=text.delimiter, skipinitialspace=True)
+    list(islice(reader, skipped))
+    start = len("".join(above).encode())
+    numbers = text.delimiter.join(map(str, range(width))).encode()
+    return b"\n".join([numbers, memoryview(text.content)[start:]])
+
+
+def _parse(
+    lines: bytes, delimiter: str, width: int, kinds: dict[int, str], decimal: str | None
+) -> pd.DataFrame:
+    """Columns without a kind stay text, as does any whose later rows belie its kind."""
+    spellings = [spell(word) for word in MISSING_TEXT for spell in (str, str.upper, str.title)]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", pd.errors.DtypeWarning)
+        cells = pd.read_csv(
+            io.BytesIO(lines),
+            sep=delimiter,
+            header=0,
+            names=range(width),
+            index_col=False,
+            dtype={place: object for place in range(width) if place not in kinds},
+            dtype_backend="numpy_nullable",
+            keep_default_na=False,
+            na_values={
+                place: [*spellings, "NaN"] if place in kinds else [] for place in range(width)
+            },
+            decimal=decimal or ".",
+            skipinitialspace=True,
+            skip_blank_lines=False,
+        )
+    held = {place: kind for place, kind in kinds.items() if cells[place].dtype.kind == kind}
+    # Codes of more than 15 digits are labels.
+    held = {p: kind for p, kind in held.items() if kind == "f" or cells[p].abs().max() < 1e15}
+    if held == kinds:
+        return cells
+    del cells
+    return _parse(lines, delimiter, width, held, decimal)
+
+
+def read_delimited(
+    content: bytes,
+    name: str,
+    notes: list[str],
+    labels: Collection[str],
+    header_row: int | None,
+    delimiter: str | None,
+    decimal: str | None,
+) -> Body:
+    """``content`` is in UTF-8, and ``labels`` names the columns that stay text."""
+    with _long_fields():
+        text = _with_delimiter(content, delimiter)
+        rows = list(islice(text.rows(), _HEAD + max(header_row or 0, 0)))
+        header = find_header(rows, name, notes, labels, header_row)
+        widths = _widths(text, header, name)
+        head = [row for row in rows[header.rows :] if row]
+        if widths.keys() <= {0}:
+            raise InputError(f"{name} has a header but no rows.")
+        if widths.keys() - {0} == {len(header.labels) + 1} and any(row[-1] for row in head):
+            header = header._replace(labels=_with_row_names(text, header, head, name, notes))
+        elif max(widths) > len(header.labels):
+            _refuse_long_rows(text, header, name)
+        width = max(*widths, len(header.labels))
+        lines = _data_lines(text, header.rows, width)
+
+    places = [place for place, label in enumerate(header.labels) if label.casefold() not in labels]
+    kinds, decimal = _plain_numbers(head, places, decimal)
+    cells = _parse(lines, text.delimiter, width, kinds, decimal)
+    if len(cells) != widths.total():
+        raise InputError(f"The rows of {name} cannot be told apart. Check its quotation marks.")
+    cells.index += header.rows + 1
+    return Body(header.labels, cells, text.delimiter, decimal)

@@ -1,101 +1,87 @@
 """One reader for the table formats that surveys come in."""
 
 import os
-import re
-import zipfile
-from collections.abc import Collection
+import tempfile
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
-from ..errors import InputError, listing, optional_module, require_choice, suggestion
-from . import delimited
-from .grid import as_text, to_frame
+from ..errors import InputError, listing, require_choice
+from . import typed_files, workbooks
+from .archives import ZIP, check_size, unpacked
+from .decoding import decode
+from .delimited import read_delimited
+from .frames import Body, to_frame
+from .grid import find_header
+from .missing_codes import Codes, blank_out, by_column
+from .table import FAULTS
 
-_STATISTICAL = {
-    ".dta": "read_dta",
-    ".sav": "read_sav",
-    ".zsav": "read_sav",
-    ".por": "read_por",
-    ".sas7bdat": "read_sas7bdat",
-    ".xpt": "read_xport",
-}
-
-
-def _check_size(size: int, limit: float, name: str) -> None:
-    if size > limit * 1e6:
-        raise InputError(
-            f"{name} holds {size / 1e6:.0f} MB, and the limit is {limit:g} MB. Keep only the "
-            "columns "
-            "that you need, or raise --max-file-mb."
-        )
+_OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 
 
-def _choose_sheet(sheets: dict[str, bool], wanted: str | None, name: str) -> str:
-    """``sheets`` says whether each has any cells."""
-    filled = [sheet for sheet, has_cells in sheets.items() if has_cells]
-    if wanted is not None and wanted not in sheets:
-        raise InputError(f"{name} has no sheet {wanted!r}. {suggestion(wanted, sheets)}")
-    if wanted is None and len(filled) > 1 and filled != ["estimates", "notes"]:
-        raise InputError(
-            f"{name} has several sheets: {listing(filled)}. Choose one with --sheet or "
-            "--areas-sheet."
-        )
-    return wanted or (filled or list(sheets))[0]
-
-
-def _shown(cell: Any) -> Any:
-    """A code such as 01 may be stored as the number 1, with a format that pads it."""
-    if type(cell.value) is int and re.fullmatch("00+", cell.number_format or ""):
-        return str(cell.value).zfill(len(cell.number_format))
-    return cell.value
-
-
-def _workbook_rows(path: Path, sheet: str | None, limit: float) -> list[list[Any]]:
-    with zipfile.ZipFile(path) as archive:
-        _check_size(
-            sum(part.file_size for part in archive.infolist()), limit, f"{path.name}, unpacked,"
-        )
+def _first_bytes(path: Path) -> bytes:
     with path.open("rb") as file:
-        book = optional_module("openpyxl", "files").load_workbook(
-            file, read_only=True, data_only=True
+        return file.read(8)
+
+
+@dataclass(frozen=True)
+class _Reader:
+    """The options of ``read_table``, with ``text`` in lower case."""
+
+    name: str
+    notes: list[str]
+    text: set[str]
+    sheet: str | None
+    header: int | None
+    delimiter: str | None
+    decimal: str | None
+    encoding: str | None
+    limit: float
+
+    def read(self, path: Path) -> pd.DataFrame:
+        start = _first_bytes(path)
+        if start.startswith(b"PAR1"):
+            frame = typed_files.read_parquet(path, self.limit, self.name)
+            return typed_files.tidied(frame, self.text)
+        if start.startswith(ZIP):
+            return self._from_sheet(workbooks.read_workbook(path, self.sheet, self.name))
+        if start.startswith(_OLD_WORKBOOK):
+            return self._from_sheet(workbooks.read_old_workbook(path, self.sheet, self.name))
+        if path.suffix.lower() in typed_files.READERS:
+            given = self.encoding, self.limit, self.name, self.notes
+            return typed_files.tidied(typed_files.read_statistical(path, *given), self.text)
+        body = read_delimited(
+            decode(path.read_bytes(), self.encoding, self.name, self.notes).encode(),
+            self.name,
+            self.notes,
+            self.text,
+            self.header,
+            self.delimiter,
+            self.decimal,
         )
-        for page in book.worksheets:
-            page.reset_dimensions()  # some programs record a wrong size
-        filled = {
-            page.title: any(any(cell is not None for cell in row) for row in page.values)
-            for page in book.worksheets
+        return to_frame(body, self.name, self.notes, self.text, self.decimal)
+
+    def _from_sheet(self, sheet: workbooks.Sheet) -> pd.DataFrame:
+        header = find_header(sheet.rows, self.name, self.notes, self.text, self.header)
+        if workbooks.fill_merged(sheet, header.rows):
+            self.notes.append(f"Merged cells in {self.name} were repeated down their rows.")
+        width = len(header.labels)
+        rows = [(row + [None] * width)[:width] for row in sheet.rows[header.rows :]]
+        numbers = range(header.rows + 1, len(sheet.rows) + 1)
+        cells = pd.DataFrame(rows, numbers, range(width), dtype=object)
+        frame = to_frame(Body(header.labels, cells), self.name, self.notes, self.text, self.decimal)
+        # A column that nobody asks for does no harm, so its fault waits until somebody does.
+        faults = {
+            header.labels[column]: f"In {self.name}, the formulas in {listing(places, 3)} were "
+            "never calculated. Open the workbook in a spreadsheet program, and save it again."
+            for column, places in sheet.uncalculated.items()
+            if column < width
         }
-        return [
-            [_shown(cell) for cell in row]
-            for row in book[_choose_sheet(filled, sheet, path.name)].rows
-        ]
-
-
-def _old_workbook_rows(path: Path, sheet: str | None) -> list[list[Any]]:
-    xlrd = optional_module("xlrd", "files")
-    book = xlrd.open_workbook(path)
-    page = book.sheet_by_name(
-        _choose_sheet({p.name: p.nrows > 0 for p in book.sheets()}, sheet, path.name)
-    )
-    return [
-        ["#N/A" if c.ctype == xlrd.XL_CELL_ERROR else c.value for c in row]
-        for row in page.get_rows()
-    ]
-
-
-def _typed_frame(path: Path, is_parquet: bool, encoding: str | None, limit: float) -> pd.DataFrame:
-    if is_parquet:
-        file = optional_module("pyarrow.parquet", "files").ParquetFile(path)
-        groups = map(file.metadata.row_group, range(file.metadata.num_row_groups))
-        _check_size(
-            sum(group.total_byte_size for group in groups), limit, f"{path.name}, unpacked,"
-        )
-        frame = file.read().to_pandas()
-        return frame.reset_index(drop=frame.index.names == [None])
-    read = getattr(optional_module("pyreadstat", "files"), _STATISTICAL[path.suffix.lower()])
-    return read(str(path), **({"encoding": encoding} if encoding else {}))[0]
+        self.notes.extend(faults.values())
+        frame.attrs[FAULTS] = faults
+        return frame
 
 
 def read_table(
@@ -108,35 +94,33 @@ def read_table(
     decimal: str | None = None,
     encoding: str | None = None,
     max_file_mb: float = 500,
+    missing_codes: Codes | Mapping[str, Codes] = (),
 ) -> pd.DataFrame:
-    """Read CSV, TSV, Excel, Parquet, Stata, SPSS or SAS into a DataFrame.
+    """Read CSV, TSV, Excel, Parquet, Stata, SPSS or SAS into a DataFrame, packed or not.
 
     Columns named in ``text``, such as the area's, stay text. The encoding, delimiter, decimal mark
     and ``header`` row (counted from 1) are worked out, unless they are ambiguous. What was assumed
     is listed in the frame's ``attrs["notes"]``, and reappears in the notes of any result.
     Labelled codes in Stata, SPSS and SAS files are read as the codes.
+
+    ``missing_codes`` lists the numbers and markers that mean "missing", such as ``[-9999, ":"]``,
+    in every column but those of ``text``. A mapping gives each column its own.
     """
-    path, text = Path(path), [text] if isinstance(text, str) else list(text)
+    path = Path(path)
     require_choice("decimal", decimal, (None, ".", ","))
+    folded = {name.strip().casefold() for name in ([text] if isinstance(text, str) else text)}
     notes: list[str] = []
+    reader = _Reader(
+        path.name, notes, folded, sheet, header, delimiter, decimal, encoding, max_file_mb
+    )
     try:
-        _check_size(path.stat().st_size, max_file_mb, path.name)
-        with path.open("rb") as file:
-            start = file.read(4)
+        check_size(path.stat().st_size, max_file_mb, path.name)
+        start = _first_bytes(path)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-
     try:
-        if start == b"PAR1" or path.suffix.lower() in _STATISTICAL:
-            frame = _typed_frame(path, start == b"PAR1", encoding, max_file_mb)
-            return _tidied(frame, text)
-        if start == b"PK\x03\x04":
-            rows, delimiter = _workbook_rows(path, sheet, max_file_mb), None
-        elif start == b"\xd0\xcf\x11\xe0":
-            rows, delimiter = _old_workbook_rows(path, sheet), None
-        else:
-            content = delimited.decode(path.read_bytes(), encoding, path.name, notes)
-            rows, delimiter = delimited.split(content, delimiter, path.name)
+        with tempfile.TemporaryDirectory() as folder:
+            frame = reader.read(unpacked(path, start, Path(folder), max_file_mb))
     except (InputError, ImportError, MemoryError):
         raise
     except Exception as error:  # each library has errors of its own for a damaged file
@@ -144,19 +128,8 @@ def read_table(
             f"{path.name} is damaged, protected, or not a table in a known format ({error}). Save "
             "it again as CSV or Excel."
         ) from None
-    frame = to_frame(rows, path.name, notes, text, header, decimal, delimiter)
+    # Among labels, 99 may well be an area.
+    others = [label for label in frame if label.casefold() not in folded]
+    blank_out(frame, by_column(missing_codes, others), path.name, notes)
     frame.attrs["notes"] = notes
     return frame
-
-
-def _tidied(frame: pd.DataFrame, text: Collection[str]) -> pd.DataFrame:
-    frame = frame.rename(columns=lambda name: str(name).strip()).set_axis(range(1, len(frame) + 1))
-    wanted = {name.strip().casefold() for name in text}
-    for name in frame.columns:
-        if name.casefold() in wanted or pd.api.types.is_string_dtype(frame[name].dropna()):
-            frame[name] = (
-                frame[name]
-                .astype(object)
-                .map(lambda c: as_text(c).strip() or None, na_action="ignore")
-            )
-    return frame.dropna(how="all")

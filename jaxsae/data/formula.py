@@ -1,7 +1,8 @@
 """Model formulas, by way of formulaic."""
 
-import ast
+import math
 import re
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import Any
@@ -10,51 +11,11 @@ import numpy as np
 import pandas as pd
 
 from ..errors import InputError, listing
+from .expressions import FUNCTIONS, check_expansion, check_expression
 from .labels import factorize, label_key
 from .table import Floats, Table
 
-_FUNCTIONS = {
-    "log": np.log,
-    "log1p": np.log1p,
-    "log10": np.log10,
-    "exp": np.exp,
-    "sqrt": np.sqrt,
-    "abs": np.abs,
-}
-_CATEGORICAL = ("C", "factor")
-_ARITHMETIC = (ast.Expression, ast.BinOp, ast.UnaryOp, ast.operator, ast.unaryop, ast.Load)
-
-
-def _check_expression(code: str, columns: set[str]) -> None:
-    """Allow only arithmetic on columns, so that a formula from a file cannot run other code."""
-    allowed = (
-        f"A formula may use columns, numbers, arithmetic and {listing([*_FUNCTIONS, 'C', 'I'], 9)}."
-    )
-    try:
-        nodes = list(ast.walk(ast.parse(code.strip(), mode="eval")))
-    except SyntaxError:
-        raise InputError(f"{code!r} cannot be read. {allowed}") from None
-    called = {node.func for node in nodes if isinstance(node, ast.Call)}
-    for node in nodes:
-        if node in called or (isinstance(node, ast.Call) and not node.keywords):
-            function = node.func if isinstance(node, ast.Call) and node not in called else node
-            fine = isinstance(function, ast.Name) and function.id in (
-                *_FUNCTIONS,
-                *_CATEGORICAL,
-                "I",
-            )
-        elif isinstance(node, ast.Constant):
-            fine = type(node.value) in (int, float)
-        elif isinstance(node, ast.BinOp):  # a power of two constants could take for ever
-            fine = any(isinstance(part, ast.Name) for part in ast.walk(node)) or not isinstance(
-                node.op, ast.Pow | ast.LShift
-            )
-        else:
-            fine = isinstance(node, _ARITHMETIC) or (
-                isinstance(node, ast.Name) and node.id in columns
-            )
-        if not fine:
-            raise InputError(f"The formula cannot use that kind of expression. {allowed}")
+_MOST_CELLS = 1e7  # a wider matrix is not built, if it has more columns than rows anyway
 
 
 @dataclass(frozen=True)
@@ -86,14 +47,17 @@ class Formula:
         response = left.strip().strip("`")
         right = re.sub(r"`([^`]+)`|(?<![\w.])[^\W\d][\w.]*(?![\w.]|\s*\()", alias, right)
         try:
+            check_expansion(right)
             terms = Parsed(right)
             factors = [factor for term in terms for factor in term.factors]
-        except (FormulaicError, SyntaxError, AttributeError, TypeError, ValueError):
+        except InputError:
+            raise
+        except (FormulaicError, SyntaxError, AttributeError, TypeError, ValueError, RecursionError):
             raise InputError(
                 f"The formula {text!r} cannot be read. Write it as 'y ~ x1 + x2'."
             ) from None
         for factor in factors:
-            _check_expression(factor.expr, set(aliases.values()))
+            check_expression(factor.expr, set(aliases.values()))
         return cls(response, terms, {short: name for name, short in aliases.items()})
 
     @cached_property
@@ -101,23 +65,29 @@ class Formula:
         return [str(term) for term in self.terms]
 
     def _is_label(self, table: Table, alias: str) -> bool:
-        """Text is categorical, unless most of it reads as numbers: then the rest is a fault."""
-        column = table.column(self.columns[alias])
-        if (
-            re.search(rf"\b(C|factor)\({alias}\)", " + ".join(self._term_names))
-            or column.dtype == "category"
-        ):
-            return True
-        try:
-            table.numbers(self.columns[alias])
-        except InputError:
-            return pd.to_numeric(column, errors="coerce").notna().mean() < 0.5
-        return False
+        is_declared = re.search(rf"\b(C|factor)\({alias}\)", " + ".join(self._term_names))
+        return not table.is_numeric(self.columns[alias]) or is_declared is not None
 
-    def variables(self, table: Table) -> tuple[list[str], list[str]]:
-        """Return the numeric columns and the categorical ones."""
-        labels = [name for alias, name in self.columns.items() if self._is_label(table, alias)]
+    def variables(self, table: Table, coded: Collection[str] = ()) -> tuple[list[str], list[str]]:
+        """Return the numeric columns and the categorical ones, which include the ``coded``."""
+        aliases = self.columns.items()
+        labels = [name for alias, name in aliases if name in coded or self._is_label(table, alias)]
         return [name for name in self.columns.values() if name not in labels], labels
+
+    def _check_width(self, frame: dict[str, Any], rows: int) -> None:
+        levels = {
+            alias: len(column.categories) - 1 if isinstance(column, pd.Categorical) else 1
+            for alias, column in frame.items()
+        }
+        width = sum(
+            math.prod(levels[alias] for alias in set(re.findall(r"\bv\d+_", term)))
+            for term in self._term_names
+        )
+        if width >= rows and width * rows > _MOST_CELLS:
+            raise InputError(
+                f"The formula has {width:,} coefficients or more, but there are only {rows:,} "
+                "rows. Use fewer interactions, or categories with fewer levels."
+            )
 
     def _named(self, text: str) -> str:
         return re.sub(r"\bv\d+_", lambda found: self.columns.get(found[0], found[0]), text)
@@ -131,29 +101,33 @@ class Formula:
             # A sum of numeric columns needs no formulaic, which takes longer than a small fit.
             values = np.column_stack([ready[name] for name in names])
             return ["Intercept" if name == "1" else name for name in names], values
-        context = _FUNCTIONS | {"factor": TRANSFORMS["C"]}
+        self._check_width(frame, rows)
+        context = FUNCTIONS | {"factor": TRANSFORMS["C"]}
         try:
             with np.errstate(all="ignore"):
                 data = pd.DataFrame(frame, index=range(rows))
                 matrix = self.terms.get_model_matrix(
                     data, context=context, na_action="ignore", output="numpy"
                 )
-        except (FormulaicError, TypeError, ValueError) as error:
+        except (FormulaicError, TypeError, ValueError, ArithmeticError) as error:
             raise InputError(
                 f"The formula cannot be evaluated: {self._named(str(error))}"
             ) from None
         names = list(matrix.model_spec.column_names)
         return names, np.asarray(matrix, float).reshape(rows, len(names))
 
-    def matrix(self, table: Table) -> "Design":
-        _, labels = self.variables(table)
+    def matrix(self, table: Table, coded: Mapping[str, pd.Categorical] | None = None) -> "Design":
+        """``coded`` holds any categorical columns that have been recoded."""
+        coded = coded or {}
+        _, labels = self.variables(table, coded)
         frame = {}
         for alias, name in self.columns.items():
             missing = table.is_missing(name) if name in labels else np.isnan(table.numbers(name))
             table.refuse(missing, name, "missing", "Fill them in.")
-            frame[alias] = (
-                _categorical(table.column(name)) if name in labels else table.numbers(name)
-            )
+            if name in labels:
+                frame[alias] = coded[name] if name in coded else _categorical(table.column(name))
+            else:
+                frame[alias] = table.numbers(name)
         names, values = self._evaluate(frame, len(table))
         names = [self._named(name) for name in names]
         for name, column in zip(names, values.T, strict=True):

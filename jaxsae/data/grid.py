@@ -1,165 +1,152 @@
-"""From a grid of cells to a table: find the header, drop what is empty, and read the numbers."""
+"""Where the table lies in a grid of cells: under any title and header, and above any footnotes."""
 
-from collections import Counter
 from collections.abc import Collection, Sequence
-from typing import Any
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from ..errors import InputError, listing
-from .text_numbers import is_code, is_number, readings, to_numbers, whole_if_possible
+from .text_numbers import MISSING_TEXT, is_number
 
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
+_TITLE_ROOM = 60  # rows among which a header is sought
+_FULL = 0.6  # a header has at least this share of the fullest row's cells
+
+Row = Sequence[object]
 
 
-def _filled(row: Sequence[Any]) -> list[int]:
-    return [place for place, cell in enumerate(row) if cell is not None and str(cell).strip()]
+def _text(cell: object) -> str:
+    return "" if cell is None else str(cell).strip()
+
+
+def _count_filled(row: Row) -> int:
+    return sum(1 for cell in row if _text(cell))
 
 
 def unquoted(text: str) -> str:
     """Take off the apostrophe that keeps a spreadsheet from reading text as a formula."""
-    return (
-        text[1:] if text.startswith("'") and text.lstrip("'").startswith(FORMULA_STARTS) else text
-    )
+    is_quoted = text.startswith("'") and text.lstrip("'").startswith(FORMULA_STARTS)
+    return text[1:] if is_quoted else text
 
 
-def _header_row(rows: Sequence[Sequence[Any]], name: str, wanted: Collection[str]) -> int:
+def _header_row(rows: Sequence[Row], name: str, wanted: Collection[str]) -> int:
     """The first row that names a wanted column, or else that is about as full as any."""
-    counts = [len(_filled(row)) for row in rows[:60]]
+    counts = [_count_filled(row) for row in rows[:_TITLE_ROOM]]
     if not any(counts):
         raise InputError(f"{name} is empty.")
-    full = [
-        index
-        for index, count in enumerate(counts)
-        if count >= max(0.6 * max(counts), min(2, max(counts)))
-    ]
+    enough = max(_FULL * max(counts), min(2, max(counts)))
+    full = [index for index, count in enumerate(counts) if count >= enough]
     for index in full:
-        if any(str(cell).strip().casefold() in wanted for cell in rows[index]):
+        if any(_text(cell).casefold() in wanted for cell in rows[index]):
             return index
-    # A title may fill several cells, but the header is the last row of words before the numbers.
-    words = [not any(is_number(str(cell).strip()) for cell in rows[index]) for index in full]
+    # A title may fill several cells, but the header is the fullest row of words before the numbers.
+    words = [not any(is_number(_text(cell)) for cell in rows[index]) for index in full]
     leading = words.index(False) if False in words else 1
     return max(full[: max(leading, 1)], key=counts.__getitem__)
 
 
-def _decimal_mark(
-    kinds: dict[str, tuple[set[str], bool]],
-    columns: dict[str, Any],
-    delimiter: str | None,
-    name: str,
-) -> str:
-    """Settle the mark for columns such as 1,234 that either would read."""
-    unsure = [label for label, (marks, matters) in kinds.items() if len(marks) == 2 and matters]
-    shown = {next(iter(marks)) for marks, _ in kinds.values() if len(marks) == 1}
-    if len(shown) == 1 or not unsure:
-        return min(shown, default=".")
-    examples = [cell for label in unsure for cell in columns[label] if "," in cell or "." in cell]
-    if (
-        delimiter != ";"
-        and "," not in shown
-        and (delimiter == "," or not any("," in cell for cell in examples))
-    ):
-        return "."
-    raise InputError(
-        f"In {name}, {examples[0]!r} in column {unsure[0]!r} could have a decimal mark or a "
-        "thousands "
-        "separator. Say which mark is decimal with --decimal . or --decimal ,"
-    )
+def _describes(row: Row, below: Sequence[Row]) -> bool:
+    """Whether a row holds a description of each column, as a second header does.
+
+    Its cells differ, and stand over figures in two columns or more. Markers would repeat.
+    """
+    over_figures = []
+    for place, cell in enumerate(map(_text, row)):
+        if is_number(cell):
+            return False
+        cells = [_text(other[place]) for other in below if place < len(other)]
+        cells = [other for other in cells if other.casefold() not in MISSING_TEXT]
+        is_numeric = 2 * sum(map(is_number, cells)) > len(cells)
+        has_digits = [any(map(str.isdigit, text)) for text in [cell, *cells]]
+        is_coded = bool(cells) and all(has_digits[1:]) and not has_digits[0]
+        if is_numeric or is_coded:
+            is_words = sum(map(str.isalpha, cell)) > 1 and cell.casefold() not in MISSING_TEXT
+            if cell in cells or (cell and not is_words and not cell.strip("()[] ").endswith("%")):
+                return False
+            over_figures += [cell] * bool(cell)
+    return len(set(over_figures)) > 1 and 2 * len(set(over_figures)) > len(over_figures)
 
 
-def to_frame(
-    rows: Sequence[Sequence[Any]],
-    name: str,
-    notes: list[str],
-    text: Collection[str],
-    header: int | None,
-    decimal: str | None,
-    delimiter: str | None,
-) -> pd.DataFrame:
-    """Rows keep their numbers in the file as their index, so that messages can point at them."""
-    text = {label.strip().casefold() for label in text}
+class Header(NamedTuple):
+    labels: list[str]
+    rows: int  # how many rows lie above the first of data
+
+
+def find_header(
+    rows: Sequence[Row], name: str, notes: list[str], text: Collection[str], header: int | None
+) -> Header:
+    """``text`` holds names, in lower case, that the header is known to have."""
     top = _header_row(rows, name, text) if header is None else header - 1
     if not 0 <= top < len(rows):
         raise InputError(f"{name} has no row {header} to use as its header.")
-    if any(_filled(row) for row in rows[:top]):
+    if any(map(_count_filled, rows[:top])):
         notes.append(f"The header of {name} is row {top + 1}; the text above it was skipped.")
-    body = {
-        number: row
-        for number, row in enumerate(rows[top + 1 :], top + 2)
-        if any(row) or _filled(row)
-    }
-    body = {
-        number: row for number, row in body.items() if str(row[0] or "").strip() or _filled(row)
-    }
-    labels, usual = (
-        [unquoted(str(cell).strip()) if cell is not None else "" for cell in rows[top]],
-        Counter(map(len, body.values())),
-    )
-    if not body:
+    labels = [unquoted(_text(cell)) for cell in rows[top]]
+    below = rows[top + 2 : top + _TITLE_ROOM]
+    if below and _describes(rows[top + 1], below):
+        shown = listing(filter(None, map(_text, rows[top + 1])), 3)
+        notes.append(f"Row {top + 2} of {name} is a second header ({shown}), and was skipped.")
+        return Header(labels, top + 2)
+    return Header(labels, top + 1)
+
+
+class Cells(NamedTuple):
+    """A column as its distinct cells, and the place among them of each row's, or -1 if blank."""
+
+    codes: NDArray[np.integer]
+    levels: list[object]
+
+    @classmethod
+    def of(cls, column: pd.Series) -> "Cells":
+        codes, found = pd.factorize(column)
+        levels = [unquoted(c.strip()) if isinstance(c, str) else c for c in found.tolist()]
+        return cls(codes, levels).at(slice(None))
+
+    def at(self, rows: NDArray[np.bool_] | slice) -> "Cells":
+        """Keep these rows, and the levels other than blanks that they use."""
+        codes = self.codes[rows]
+        used = np.bincount(codes + 1, minlength=len(self.levels) + 1)[1:] > 0
+        used &= np.array([level != "" for level in self.levels], bool)
+        places = np.append(np.where(used, np.cumsum(used) - 1, -1), -1)
+        places = places.astype(np.min_scalar_type(-len(places) - 1))
+        return Cells(places[codes], [self.levels[place] for place in np.flatnonzero(used)])
+
+    def equal_to(self, text: str) -> NDArray[np.bool_]:
+        return np.array([*(level == text for level in self.levels), False])[self.codes]
+
+
+Column: TypeAlias = Cells | pd.Series  # a Series holds numbers that the parser has read already
+
+
+def _is_filled(column: Column) -> NDArray[np.bool_]:
+    return column.codes >= 0 if isinstance(column, Cells) else column.notna().to_numpy()
+
+
+def _footnotes(filled: NDArray[np.integer]) -> NDArray[np.bool_]:
+    """Flag rows of one cell that stand apart at the end of a wider table."""
+    after = np.arange(len(filled)) > np.max(np.flatnonzero(filled > 1), initial=-1)
+    return after & ~after[0] & (filled == 1) & (np.cumsum(after & (filled == 0)) > 0)
+
+
+def data_rows(
+    columns: dict[str, Column], numbers: pd.Index, name: str, notes: list[str]
+) -> NDArray[np.bool_]:
+    """Flag the rows that are not blank, a footnote, or the header once more."""
+    filled = np.zeros(len(numbers), np.int32)
+    repeats = np.zeros(len(numbers), np.int32)
+    for label, column in columns.items():
+        filled += _is_filled(column)
+        if isinstance(column, Cells):
+            repeats += column.equal_to(label)
+    if not filled.any():
         raise InputError(f"{name} has a header but no rows.")
-    if (
-        delimiter
-        and set(usual) == {len(labels) + 1}
-        and all(str(row[-1]).strip() for row in list(body.values())[:50])
-    ):
-        raise InputError(
-            f"Every row of {name} has one more field than its header. If the first holds row "
-            "names, give "
-            "it a heading; if numbers have decimal commas, put them in quotes."
-        )
-    wide = [number for number, row in body.items() if delimiter and len(row) > len(labels)]
-    if long := [number for number in wide if _filled(body[number])[-1] >= len(labels)]:
-        raise InputError(
-            f"Rows {listing(long, 5)} of {name} have more fields than its header. Put "
-            "quotes around "
-            f"text or numbers that hold {delimiter!r}, or pass --delimiter."
-        )
-    cells = pd.DataFrame(list(body.values()), index=list(body), dtype=object)
-
-    columns = {}
-    for place, label in enumerate(labels):
-        column = cells[place] if place in cells else pd.Series(None, cells.index, object)
-        codes, levels = pd.factorize(column)
-        levels = [unquoted(cell.strip()) if isinstance(cell, str) else cell for cell in levels]
-        if label or any(cell != "" for cell in levels):
-            label = label or f"column {place + 1}"
-            if label in columns:
-                raise InputError(
-                    f"{name} has two columns called {label!r}. Rename one, or pass --header."
-                )
-            columns[label] = codes, levels
-    strings = {
-        label: [cell for cell in levels if isinstance(cell, str)]
-        for label, (_, levels) in columns.items()
+    skipped = {
+        "footnotes": _footnotes(filled),
+        "the header again": (repeats == filled) & (filled > 1),
     }
-    kinds = {
-        label: readings(strings[label])
-        for label, (_, levels) in columns.items()
-        if label.casefold() not in text
-        and not is_code(strings[label])
-        and all(type(cell) in (str, int, float) for cell in levels)
-    }
-    mark = decimal or _decimal_mark(kinds, strings, delimiter, name)
-
-    frame = {}
-    for label, (codes, levels) in columns.items():
-        marks = kinds.get(label, (set(), False))[0]
-        if decimal and marks and decimal not in marks:
-            raise InputError(
-                f"The numbers in column {label!r} of {name} do not fit --decimal {decimal}"
-            )
-        if marks:
-            parsed = iter(to_numbers(strings[label], mark if mark in marks else min(marks)))
-            values = [next(parsed) if isinstance(cell, str) else cell for cell in levels]
-            frame[label] = whole_if_possible(np.array([*values, np.nan], float)[codes])
-        else:
-            shown = [as_text(cell) if label.casefold() in text else cell for cell in levels]
-            frame[label] = pd.Series(
-                np.array([None if c == "" else c for c in shown] + [None], object)[codes]
-            )
-    return pd.DataFrame(frame).set_axis(cells.index)
-
-
-def as_text(label: Any) -> str:
-    return str(int(label)) if isinstance(label, float) and label.is_integer() else str(label)
+    for what, rows in skipped.items():
+        if rows.any():
+            notes.append(f"Skipped {what} in {name}, in rows {listing(numbers[rows], 5)}.")
+    return (filled > 0) & ~np.any(list(skipped.values()), axis=0)

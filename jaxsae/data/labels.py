@@ -10,19 +10,24 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..errors import InputError, listing, suggestion
+from .text_numbers import as_text
 
-_WHOLE_NUMBER = re.compile(r"\+?0*(\d+?)(\.0*)?")
+_WHOLE_NUMBER = re.compile(r"^\+?0*(\d+?)(\.0*)?$")
 
 
 def _text_key(label: object) -> str:
     return " ".join(unicodedata.normalize("NFKC", str(label)).casefold().split())
 
 
+def joined(parts: Iterable[object]) -> str:
+    """The label of an area that several columns name, such as "01/003"."""
+    return "/".join(as_text(part).replace("/", "\\/") for part in parts)
+
+
 def label_key(label: object) -> str:
     """Give one key to "01", 1 and 1.0, and to spellings that differ in spaces or letter case."""
-    text = _text_key(label)
-    whole = _WHOLE_NUMBER.fullmatch(text)
-    return whole[1] if whole else text
+    parts = _text_key(joined(label) if isinstance(label, tuple) else label).split("/")
+    return "/".join(_WHOLE_NUMBER.sub(r"\1", part.strip()) for part in parts)
 
 
 def _grouped(labels: Iterable[object], key: Callable[[object], str]) -> dict[str, list[int]]:
@@ -44,7 +49,14 @@ def factorize(column: pd.Series) -> tuple[NDArray[np.intp], list]:
         codes, numbers = pd.factorize(column.to_numpy())
         return codes, numbers.tolist()
     codes, levels = pd.factorize(column.astype(object) if column.dtype == "category" else column)
-    return codes, list(levels)
+    labels = list(levels)
+    if all(not isinstance(label, str) or label.isascii() for label in labels):
+        return codes, labels
+    # An accent may be part of its letter, or follow it. Both are the same text.
+    composed = [unicodedata.normalize("NFC", x) if isinstance(x, str) else x for x in labels]
+    merged, _ = pd.factorize(pd.Series(composed, dtype=object))
+    first = np.unique(merged, return_index=True)[1]
+    return np.append(merged, -1)[codes], [labels[place] for place in first]
 
 
 def distinct(column: pd.Series, what: str) -> tuple[NDArray[np.intp], list]:

@@ -1,5 +1,6 @@
 """Checked inputs for area-level and unit-level regression models."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,10 +8,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ..errors import InputError
+from ..errors import InputError, suggestion
+from .categories import KnownShares, check_shares, read_category, shares_by_column
 from .formula import Formula
+from .plausible import doubt_far_values
 from .survey import Areas, Survey, read_areas, read_survey
-from .table import Floats, Table
+from .table import Floats, Key, Table
 
 
 @dataclass(frozen=True)
@@ -53,7 +56,7 @@ class AreaData:
 
 
 def read_area_data(
-    formula: object, data: Any, area: object, size: object = None, n: object = None
+    formula: object, data: Any, area: Key | None, size: object = None, n: object = None
 ) -> AreaData:
     """If the counts' ``n`` is given, an area where it is 0 has no data."""
     parsed, areas = Formula.parse(formula), read_areas(Table(data, "data"), area, size)
@@ -65,6 +68,9 @@ def read_area_data(
             "predicts there."
         )
     basis = design.basis(seen, "areas")
+    if not seen.all():
+        for name, column in zip(design.names, design.values.T, strict=True):
+            doubt_far_values(areas, name, column, column[seen])
     return AreaData(areas, y, seen, Covariates(design.names, design.values @ basis, basis))
 
 
@@ -74,6 +80,8 @@ class UnitData:
     formula: Formula
     y: Floats
     covariates: Covariates
+    columns: Floats  # the model's, as the formula gives them
+    shares: dict[str, Floats]  # the population means of those for which shares were given
 
     def population_means(self, known: dict[str, object] | None) -> Floats:
         """Read each area's mean of every model column, on the covariates' basis."""
@@ -83,30 +91,57 @@ class UnitData:
                 f"means= names {unknown[0]!r}, but the model's columns are {self.covariates.names}."
             )
         columns = []
-        for name in self.covariates.names:
+        for name, observed in zip(self.covariates.names, self.columns.T, strict=True):
             source = known.get(name, 1.0 if name == "intercept" else name)
-            try:
+            if name in self.shares and name not in known:
+                columns.append(self.shares[name])
+            elif isinstance(source, str) and not areas.table.has(source):
+                raise InputError(_missing_mean(name, source, areas.table))
+            else:
                 columns.append(areas.complete(source))
-            except InputError as error:
-                raise InputError(
-                    f"{error} The model needs each area's population mean of {name!r}: a column of "
-                    f"that name in areas, or means={{{name!r}: column}}."
-                ) from None
+            doubt_far_values(areas, name, columns[-1], observed)
         return np.column_stack(columns) @ self.covariates.basis
 
 
+def _missing_mean(name: str, source: str, table: Table) -> str:
+    if level := re.fullmatch(r"(?:C\(|factor\()?([^:]+?)\)?\[[^:]*\]", name):
+        return f"{level[1]!r} is categorical, so the model needs its levels' shares. Pass shares=."
+    return (
+        f"{table.name} has no column {source!r}. {suggestion(source, table.frame)} The model "
+        f"needs each area's population mean of {name!r}: a column of that name in areas, or "
+        f"means={{{name!r}: column}}."
+    )
+
+
 def read_unit_data(
-    formula: object, sample: Any, area: object, areas: Any, *, also: tuple = (), **options: Any
+    formula: object,
+    sample: Any,
+    area: Key,
+    areas: Any,
+    *,
+    also: tuple = (),
+    shares: KnownShares | None = None,
+    **options: Any,
 ) -> UnitData:
     """``also`` names other numeric columns that must be complete."""
     parsed = Formula.parse(formula)
-    numbers, labels = parsed.variables(Table(sample, "sample"))
+    shares = check_shares(shares)
+    if unused := [name for name in shares if name not in parsed.columns.values()]:
+        raise InputError(f"shares= names {unused[0]!r}, which is not in the formula. Add it there.")
+    numbers, labels = parsed.variables(Table(sample, "sample"), shares)
     numbers = [parsed.response, *numbers, *(name for name in also if name is not None)]
     survey = read_survey(sample, area, areas, numbers=numbers, labels=labels, **options)
-    design = parsed.matrix(survey.sample)
+    categories = {name: read_category(survey, name, known) for name, known in shares.items()}
+    design = parsed.matrix(survey.sample, {name: c.values for name, c in categories.items()})
     basis = design.basis(what="units")
-    covariates = Covariates(design.names, design.values @ basis, basis)
-    return UnitData(survey, parsed, survey.sample.numbers(parsed.response), covariates)
+    return UnitData(
+        survey=survey,
+        formula=parsed,
+        y=survey.sample.numbers(parsed.response),
+        covariates=Covariates(design.names, design.values @ basis, basis),
+        columns=design.values,
+        shares=shares_by_column(categories),
+    )
 
 
 def read_counts(areas: Areas, successes: Floats, n: object) -> tuple[Floats, Floats]:

@@ -1,6 +1,7 @@
 """Writing tables so that text stays text, and an old file is replaced whole or not at all."""
 
 import json
+import mimetypes
 import os
 import re
 import secrets
@@ -15,7 +16,9 @@ import pandas as pd
 
 from ..errors import InputError, listing, optional_module
 from .grid import FORMULA_STARTS
+from .text_numbers import as_text
 
+_NO_CHARACTER = "\uffff"
 _NEEDS = {".csv": None, ".tsv": None, ".json": None, ".xlsx": "openpyxl", ".parquet": "pyarrow"}
 
 
@@ -36,6 +39,17 @@ def check_table_path(path: str | os.PathLike[str]) -> None:
         )
     if module := _NEEDS[suffix]:
         optional_module(module, "files")
+    check_writable(path)
+
+
+def check_page_path(path: str | os.PathLike[str]) -> None:
+    kind, _ = mimetypes.guess_type(Path(path).name)
+    is_office = Path(path).suffix.lower() in (".docx", ".xlsx", ".pptx", ".odt", ".parquet")
+    if is_office or (kind and "html" not in kind and kind != "text/plain"):
+        raise InputError(
+            f"The report is an HTML page, so {path} would not open. End its name with .html; a "
+            "browser can print it as a PDF."
+        )
     check_writable(path)
 
 
@@ -68,7 +82,9 @@ def _quoted(cell: Any) -> Any:
 
 def csv_text(table: pd.DataFrame, delimiter: str = ",") -> str:
     safe = table.astype(object).map(_quoted).rename(columns=_quoted)
-    return safe.to_csv(index=False, sep=delimiter, lineterminator="\n")
+    # Python 3.11 quotes a carriage return only if it is part of the line's ending.
+    ending = f"\r{_NO_CHARACTER}\n"
+    return safe.to_csv(index=False, sep=delimiter, lineterminator=ending).replace(ending, "\n")
 
 
 def plain(value: Any) -> Any:
@@ -81,6 +97,14 @@ def plain(value: Any) -> Any:
     return None if np.ndim(value) == 0 and pd.isna(value) else str(value)
 
 
+def _escaped(value: object) -> object:
+    """A workbook cannot hold control characters, so they take its own escaped form."""
+    if not isinstance(value, str):
+        return value
+    unsafe = r"[\0-\x08\x0b-\x1f]|_(?=x[0-9A-Fa-f]{4}_)"
+    return re.sub(unsafe, lambda found: f"_x{ord(found[0]):04X}_", value)
+
+
 def _write_workbook(path: Path, sheets: dict[str, pd.DataFrame]) -> None:
     openpyxl = optional_module("openpyxl", "files")
     book = openpyxl.Workbook()
@@ -88,15 +112,7 @@ def _write_workbook(path: Path, sheets: dict[str, pd.DataFrame]) -> None:
     for title, table in sheets.items():
         page = book.create_sheet(title)
         for row in [table.columns, *table.itertuples(index=False)]:
-            # A workbook cannot hold control characters, so they take its own escaped form.
-            page.append(
-                [
-                    re.sub(r"[\0-\x08\x0b\x0c\x0e-\x1f]", lambda c: f"_x{ord(c[0]):04X}_", v)
-                    if isinstance(v, str)
-                    else v
-                    for v in map(plain, row)
-                ]
-            )
+            page.append([_escaped(value) for value in map(plain, row)])
         for column in page.columns:
             for cell in column:
                 if isinstance(cell.value, str):
@@ -105,6 +121,13 @@ def _write_workbook(path: Path, sheets: dict[str, pd.DataFrame]) -> None:
             page.column_dimensions[column[0].column_letter].width = min(max(widest + 2, 11), 120)
         page.freeze_panes = "A2"
     book.save(path)
+
+
+def _with_one_type_each(table: pd.DataFrame) -> pd.DataFrame:
+    """Labels such as 1 and "2A" can share a column of a Parquet file only as text."""
+    kinds = {name: pd.api.types.infer_dtype(column) for name, column in table.items()}
+    mixed = [name for name, kind in kinds.items() if kind in ("mixed", "mixed-integer")]
+    return table.assign(**{name: table[name].map(as_text, na_action="ignore") for name in mixed})
 
 
 def write_table(
@@ -120,7 +143,7 @@ def write_table(
                 {"estimates": table} | ({"notes": pd.DataFrame({"note": notes})} if notes else {}),
             )
         elif suffix == ".parquet":
-            table.to_parquet(temporary, index=False)
+            _with_one_type_each(table).to_parquet(temporary, index=False)
         elif suffix == ".json":
             records = [
                 dict(zip(table.columns, map(plain, row), strict=True))

@@ -1,7 +1,7 @@
 """The checks that every estimator shares: areas, missing values, weights and sizes."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any
 
@@ -10,8 +10,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..errors import InputError, listing, require_choice
-from .labels import distinct, factorize, label_key, match
-from .table import Floats, Table
+from .area_rows import check_rows
+from .labels import factorize, match
+from .table import Floats, Key, Table, names_of
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,9 @@ class Areas:
     table: Table
     labels: pd.Index
     sizes: Floats | None = None
+    key: tuple[str, ...] = ()  # the table's columns, if several make up the labels
+    # Statuses that the input alone calls for, and the areas that get each.
+    doubts: dict[str, NDArray[np.bool_]] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -42,9 +46,9 @@ class Areas:
         self.refuse(values <= 0, f"{name!r} is zero or negative", "It must be positive.")
         return values
 
-    def groups(self, name: object) -> tuple[NDArray[np.intp], list]:
+    def groups(self, name: Key) -> tuple[NDArray[np.intp], list]:
         self.refuse(self.table.is_missing(name), f"{name!r} is missing", "Give every area one.")
-        return distinct(self.table.column(name), f"{name!r} in {self.table.name}")
+        return self.table.groups(name)
 
 
 @dataclass(frozen=True)
@@ -55,6 +59,8 @@ class Survey:
     areas: Areas
     codes: NDArray[np.intp]
     weights: Floats | None
+    whole: Table  # with the rows that were left out
+    kept: NDArray[np.bool_]
 
     @property
     def n(self) -> NDArray[np.intp]:
@@ -71,33 +77,49 @@ class Survey:
         return np.array([self.totals(column) for column in values.T]).reshape(-1, len(self.areas)).T
 
 
-def read_areas(table: Table, area: object, size: object = None) -> Areas:
-    """Check a table that has one row for each area. Without ``area``, rows count from 1."""
-    if area is None:
-        labels = pd.Index(np.arange(1, len(table) + 1))
-    else:
-        table.refuse(table.is_missing(area), area, "missing", "Give every row an area.")
-        codes, levels = factorize(table.column(area))
-        if twice := [levels[code] for code in np.flatnonzero(np.bincount(codes) > 1)]:
-            raise InputError(
-                f"{table.name} lists {listing(twice)} more than once. Keep one row each."
-            )
-        if len(levels) > 2 and label_key(levels[-1]) in ("total", "grand total", "sum"):
-            raise InputError(
-                f"{table.name} ends with a row for {levels[-1]!r}, which would count as an area. "
-                "Remove it."
-            )
-        labels = pd.Index(levels, tupleize_cols=False)
-    areas = Areas(table, labels)
-    return areas if size is None else Areas(table, labels, areas.positive(size))
+def _listed_areas(table: Table, area: Key) -> Areas:
+    table.refuse(table.is_missing(area), area, "missing", "Give every row an area.")
+    codes, levels = factorize(table.labels(area))
+    if twice := [levels[code] for code in np.flatnonzero(np.bincount(codes) > 1)]:
+        raise InputError(
+            f"{table.name} lists {listing(twice)} more than once. Keep one row each, or name "
+            "every column that tells the areas apart."
+        )
+    key = names_of(area) if len(names_of(area)) > 1 else ()
+    return Areas(table, pd.Index(levels, tupleize_cols=False), key=key)
+
+
+def _with_sizes(areas: Areas, size: object) -> Areas:
+    return areas if size is None else replace(areas, sizes=areas.positive(size))
+
+
+def read_areas(table: Table, area: Key | None, size: object = None) -> Areas:
+    """Check area-level data, with one row for each area. Without ``area``, rows count from 1."""
+    areas = Areas(table, pd.Index(np.arange(1, len(table) + 1)))
+    if area is not None:
+        areas = _listed_areas(table, area)
+    check_rows(table, area, areas.labels, size, np.ones(len(areas), bool))
+    return _with_sizes(areas, size)
+
+
+def areas_among(table: Table, area: Key) -> pd.DataFrame:
+    """A row for each area that some row of the table belongs to, in order of first appearance."""
+    table = table.subset(~table.is_missing(area))
+    first = np.unique(table.groups(area)[0], return_index=True)[1]
+    return pd.DataFrame({name: table.column(name).iloc[first].tolist() for name in names_of(area)})
 
 
 def _usable_rows(
-    table: Table, numbers: Iterable[object], labels: Iterable[object], missing: str
+    table: Table, numbers: Iterable[object], labels: Iterable[Key], missing: str
 ) -> NDArray[np.bool_]:
     require_choice("missing", missing, ("error", "drop"))
-    gaps = {name: np.isnan(table.numbers(name)) for name in numbers}
-    gaps |= {name: table.is_missing(name) for name in labels if name not in gaps}
+    gaps = {}
+    for name in numbers:
+        values = table.numbers(name)
+        gaps[name] = np.isnan(values)
+    for name in (name for key in labels for name in names_of(key)):
+        rows = table.is_missing(name)
+        gaps.setdefault(name, rows)
     for name, rows in gaps.items():
         if missing == "error":
             table.refuse(rows, name, "missing", "Fill them in, or pass missing='drop'.")
@@ -107,46 +129,64 @@ def _usable_rows(
 
 
 def read_survey(
-    sample: Any,
-    area: object,
-    areas: Any = None,
+    sample: object,
+    area: Key,
+    areas: object = None,
     *,
     numbers: Iterable[object] = (),
-    labels: Iterable[object] = (),
+    labels: Iterable[Key] = (),
     weights: object = None,
     size: object = None,
     missing: str = "error",
 ) -> Survey:
     """Check a sample's numeric and label columns, and match its rows to the areas."""
-    table = whole = Table(sample, "sample")
-    keep = np.ones(len(table), bool)
+    whole = Table(sample, "sample")
+    keep = np.ones(len(whole), bool)
     if weights is not None:
-        values = table.numbers(weights)
-        table.refuse(values < 0, weights, "negative", "Weights must be zero or more.")
-        keep, numbers = values != 0, [*numbers, weights]
+        values = whole.numbers(weights)
+        whole.refuse(values < 0, weights, "negative", "Weights must be zero or more.")
+        keep = values != 0
+        numbers = [*numbers, weights]
         if not keep.all():
-            table.note(f"Left out {table.where(~keep)} with a weight of zero.")
+            whole.note(f"Left out {whole.where(~keep)} with a weight of zero.")
     if keep.any():
-        keep[keep] = _usable_rows(table.subset(keep), numbers, [area, *labels], missing)
+        keep[keep] = _usable_rows(whole.subset(keep), numbers, [area, *labels], missing)
     if not keep.any():
-        raise InputError(f"No rows of the sample are left. {' '.join(table.notes)}")
-    table = table.subset(keep)
+        raise InputError(f"No rows of the sample are left. {' '.join(whole.notes)}")
+    table = whole.subset(keep)
 
     if areas is None:
         if size is not None:
             raise InputError(f"size={size!r} names a column of areas. Pass that table as well.")
-        # An area whose rows were all left out still gets its row of results.
-        column, blank = whole.column(area), whole.is_missing(area)
-        _, listed = distinct(column[~blank] if blank.any() else column, f"{area!r} in sample")
-        areas = pd.DataFrame({area: listed})
-    known = read_areas(Table(areas, "areas", table.notes), area, size)
-    codes, levels = factorize(table.column(area))
+        areas = areas_among(whole, area)  # an area whose rows were all left out is still listed
+    known = _listed_areas(Table(areas, "areas", table.notes), area)
+    codes, levels = factorize(table.labels(area))
     codes = match(levels, known.labels.tolist(), "The sample")[codes]
-    survey = Survey(table, known, codes, None if weights is None else table.numbers(weights))
+    n = np.bincount(codes, minlength=len(known))
+    check_rows(known.table, area, known.labels, size, n == 0)
+    known = _with_sizes(known, size)
     if known.sizes is not None:
         fault = f"The sample is larger than the population size {size!r}"
-        known.refuse(survey.n > known.sizes, fault, "Check the sizes and the area labels.")
-    return survey
+        known.refuse(n > known.sizes, fault, "Check the sizes and the area labels.")
+    kept_weights = None if weights is None else table.numbers(weights)
+    return Survey(table, known, codes, kept_weights, whole, keep)
+
+
+def cluster_labels(table: Table, clusters: Key) -> pd.Series:
+    """Several columns name a cluster together. They are not the stages of a design."""
+    labels = table.labels(clusters)
+    *outer, last = names_of(clusters)
+    if outer and labels.is_unique:
+        raise InputError(
+            f"Together, {listing(names_of(clusters))} would make each row a cluster of its own. "
+            "If they are stages of sampling, name only the first."
+        )
+    if outer and labels.nunique() == table.column(last).nunique():
+        table.note(
+            f"{last!r} alone tells the clusters apart. If {listing(outer)} is an earlier stage of "
+            "sampling, name only that."
+        )
+    return labels
 
 
 def whole_number(name: str, value: object, least: int) -> int:

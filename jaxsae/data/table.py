@@ -1,6 +1,8 @@
 """A user's table, with checked access to its columns."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Real
 from typing import Any
 
@@ -9,11 +11,36 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..errors import InputError, listing, suggestion
+from .columns import Reading, ambiguity, percent_note
+from .labels import distinct, joined
+from .missing_codes import suspected
+from .text_numbers import MISSING_TEXT, as_text, is_number
 
 Floats = NDArray[Any]
+Key = str | Sequence[str]  # a column of labels, or several that make a label together
 
-MISSING_TEXT = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", ".", "<na>"})
+# What read_table leaves in a frame's attrs, by column, until that column is used.
+FAULTS = "faults"
+VALUE_LABELS = "value labels"
+
 _YES_NO = ({"yes": 1.0, "no": 0.0}, {"true": 1.0, "false": 0.0}, {"y": 1.0, "n": 0.0})
+_listener: ContextVar[list[str] | None] = ContextVar("listener", default=None)
+
+
+@contextmanager
+def overheard() -> Iterator[list[str]]:
+    """Collect every table's notes, even from work that never gets as far as a result."""
+    notes: list[str] = []
+    token = _listener.set(notes)
+    try:
+        yield notes
+    finally:
+        _listener.reset(token)
+
+
+def names_of(key: Key) -> tuple[str, ...]:
+    """The columns of a key. ``Table.column`` refuses any that is not a name."""
+    return tuple(key) if isinstance(key, list | tuple) and key else (key,)  # type: ignore[return-value]
 
 
 def _as_frame(source: Any, name: str) -> pd.DataFrame:
@@ -42,6 +69,11 @@ def _holds_numbers(column: pd.Series) -> bool:
     return isinstance(column.dtype, np.dtype) and column.dtype.kind in "fiu"
 
 
+def _yes_no_coding(levels: Sequence[object]) -> dict[str, float] | None:
+    present = set(map(_fold, levels)) - MISSING_TEXT
+    return next((coding for coding in _YES_NO if present and present <= set(coding)), None)
+
+
 class Table:
     """Reads columns without changing the caller's frame. What it interprets goes in ``notes``."""
 
@@ -59,8 +91,12 @@ class Table:
         return len(self.frame)
 
     def note(self, text: str) -> None:
-        if text not in self.notes:
-            self.notes.append(text)
+        for notes in (self.notes, _listener.get()):
+            if notes is not None and text not in notes:
+                notes.append(text)
+
+    def has(self, name: object) -> bool:
+        return _fold(name) in map(_fold, self.frame.columns)
 
     def column(self, name: object) -> pd.Series:
         """Find a column by its name, ignoring spaces and letter case if that is unambiguous."""
@@ -78,6 +114,8 @@ class Table:
         if len(found) > 1:
             raise InputError(f"{self.name} has {len(found)} columns called {name!r}. Rename them.")
         label = columns[found[0]]  # by name is the quicker, but pandas reads some names as levels
+        if fault := self.frame.attrs.get(FAULTS, {}).get(label):
+            raise InputError(fault)
         column = self.frame[label] if type(label) is str else self.frame.iloc[:, found[0]]
         return self._found.setdefault(name, column)
 
@@ -107,42 +145,98 @@ class Table:
         else:
             values = self._parse(column, name)
         self.refuse(np.isinf(values), name, "infinite", "Correct those values.")
+        self._note_codes(column.name, values)
         return values
 
-    def _parse(self, column: pd.Series, name: object) -> Floats:
+    def _note_codes(self, name: object, values: Floats) -> None:
+        """Mention values that may stand for "missing" or "refused", and not for an amount."""
+        remedy = "If one means that there is no answer, name it in missing_codes= of read_table."
+        labelled = self.frame.attrs.get(VALUE_LABELS, {}).get(name, {})
+        present = [code for code in labelled if not isinstance(code, str) and code in values]
+        if set(present) - {0, 1}:
+            present.sort(key=lambda code: -abs(code))
+            shown = ", ".join(f'{as_text(code)} ("{labelled[code]}")' for code in present[:8])
+            self.note(f"In {name!r}, labelled codes count as numbers: {shown}. {remedy}")
+        elif codes := suspected(values):
+            self.note(
+                f"{name!r} in {self.name} is {', '.join(map(as_text, codes))} in "
+                f"{self.where(np.isin(values, codes))}, which looks like a code, but counts as a "
+                f"number. {remedy}"
+            )
+
+    def _reading(self, column: pd.Series) -> tuple[NDArray[np.intp], Reading]:
         codes, levels = pd.factorize(column.astype(object))
-        text = [_fold(level) for level in levels]
-        present = set(text) - MISSING_TEXT
-        for coding in _YES_NO:
-            if present and present <= set(coding):
-                self.note(f"In {name!r}, {next(iter(coding))!r} counts as 1.")
-                return np.array([coding.get(word, np.nan) for word in text] + [np.nan])[codes]
-        values, unread = np.full(len(text) + 1, np.nan), []
-        for index, word in enumerate(text):
-            try:
-                values[index] = np.nan if word in MISSING_TEXT else float(word.replace("_", "?"))
-            except ValueError:
-                unread.append(index)
-        self.refuse(
-            np.isin(codes, unread),
-            name,
-            f"not a number ({listing(levels[unread], 3)})",
-            "Recode it as numbers, or as yes and no.",
-        )
-        return values[codes]
+        return codes, Reading.of(levels.tolist(), codes)
+
+    def is_numeric(self, name: object) -> bool:
+        """Whether a column is meant as numbers, even if ``numbers`` would refuse some cells."""
+        column = self.column(name)
+        if column.dtype == "category":
+            return False
+        if pd.api.types.is_numeric_dtype(column):
+            return True
+        _, reading = self._reading(column)
+        return reading.is_numeric or _yes_no_coding(reading.levels) is not None
+
+    def _parse(self, column: pd.Series, name: object) -> Floats:
+        codes, reading = self._reading(column)
+        if coding := _yes_no_coding(reading.levels):
+            self.note(f"In {name!r}, {next(iter(coding))!r} counts as 1.")
+            values = [coding.get(_fold(level), np.nan) for level in reading.levels]
+            return np.array([*values, np.nan])[codes]
+        markers = np.flatnonzero(reading.markers).tolist()
+        remedy = "Recode it as numbers, or as yes and no."
+        if reading.is_numeric:
+            remedy = (
+                "Correct it, or name it in missing_codes= of read_table. If the column holds "
+                "categories, put C() around it in a formula."
+            )
+        shown = listing([reading.levels[place] for place in markers], 3)
+        self.refuse(np.isin(codes, markers), name, f"not a number ({shown})", remedy)
+        if cell := reading.ambiguous_cell():
+            doubt = ambiguity(cell, name, self.name)
+            if any("," in str(level) for level in reading.levels):
+                raise InputError(f"{doubt} Convert the column to numbers.")
+            self.note(f"{doubt} The point was taken as decimal.")
+        if reading.sign == "%":
+            self.note(percent_note(name))
+        return np.append(reading.values("."), np.nan)[codes]
 
     def numbers_or_constant(self, source: object) -> Floats:
         if isinstance(source, Real):
             return np.full(len(self), float(source))
         return self.numbers(source)
 
-    def is_missing(self, name: object) -> NDArray[np.bool_]:
-        """Flag absent labels. Text such as "NA" may be a real one, so only blanks count."""
-        column = self.column(name)
-        if _holds_numbers(column):
-            return np.isnan(column.to_numpy())
-        codes, levels = pd.factorize(column.to_numpy(object))
-        return np.array([not str(level).strip() for level in levels] + [True])[codes]
+    def is_missing(self, key: Key) -> NDArray[np.bool_]:
+        """Flag absent labels. "NA" may be a real one, so it counts only among numeric codes."""
+        missing = np.zeros(len(self), bool)
+        for column in map(self.column, names_of(key)):
+            if _holds_numbers(column):
+                missing |= np.isnan(column.to_numpy())
+                continue
+            codes, levels = pd.factorize(column.to_numpy(object))
+            texts = list(map(_fold, levels))
+            others = [text for text in texts if text not in MISSING_TEXT]
+            absent = MISSING_TEXT if others and all(map(is_number, others)) else {""}
+            missing |= np.array([text in absent for text in texts] + [True])[codes]
+        return missing
+
+    def labels(self, key: Key) -> pd.Series:
+        """Return a key's column, or its columns joined into one. None may be missing."""
+        columns = [self.column(name) for name in names_of(key)]
+        if len(columns) == 1:
+            return columns[0]
+        parts = [distinct(column, f"{column.name!r} in {self.name}") for column in columns]
+        rows, kinds = pd.factorize(pd.MultiIndex.from_arrays([codes for codes, _ in parts]))
+        texts = [
+            joined(levels[code] for code, (_, levels) in zip(kind, parts, strict=True))
+            for kind in kinds
+        ]
+        return pd.Series(np.array(texts, object)[rows], self.frame.index)
+
+    def groups(self, key: Key) -> tuple[NDArray[np.intp], list]:
+        """Return each row's number, and the distinct labels in order of first appearance."""
+        return distinct(self.labels(key), f"{key!r} in {self.name}")
 
     def subset(self, rows: NDArray[np.bool_]) -> "Table":
         return self if rows.all() else Table(self.frame[rows], self.name, self.notes)

@@ -1,56 +1,58 @@
-"""Reading numbers as people write them: 1,234.5 and 1.234,5 and 1 234,5."""
+"""Reading numbers as people write them: 1,234.5 and 1.234,5 and 1 234,5 and 43.1%."""
 
 import re
-from collections.abc import Iterable
 
-import numpy as np
-import pandas as pd
-
-from .table import MISSING_TEXT
-
-_SPACES = "[ \u00a0\u202f\u2009'\u2019]"
+MARKS = ".", ","
+MISSING_TEXT = frozenset({"", "na", "n/a", "#n/a", "nan", "null", "none", ".", "<na>"})
+_SPACES = " \u00a0\u202f\u2009'\u2019"
+_SIGNS = "%$€£¥"
+_MOST_DIGITS = 15  # that a float holds exactly
 
 
 def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
     point = re.escape(decimal)
-    grouped = rf"[1-9]\d{{0,2}}((?:{re.escape(thousands)}|{_SPACES})\d{{3}})+({point}\d*)?"
+    grouped = rf"[1-9]\d{{0,2}}([{thousands}{_SPACES}]\d{{3}})+({point}\d*)?"
     return re.compile(rf"[-+\u2212]?({grouped}|(\d+({point}\d*)?|{point}\d+)([eE][-+]?\d+)?)")
 
 
+def _translation(decimal: str, thousands: str) -> dict[int, str | None]:
+    return dict.fromkeys(map(ord, thousands + _SPACES)) | {ord(decimal): ".", 0x2212: "-"}
+
+
 _PATTERNS = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_TRANSLATIONS = {".": _translation(".", ","), ",": _translation(",", ".")}
+
+
+def without_sign(text: str) -> tuple[str, str]:
+    """Split off a percent or currency sign, from either end."""
+    if text and text[-1] in _SIGNS:
+        return text[:-1].rstrip(), text[-1]
+    if found := re.match(rf"(-?)([{_SIGNS}])\s*", text):
+        return found[1] + text[found.end() :], found[2]
+    return text, ""
+
+
+def fits(digits: str, decimal: str) -> bool:
+    """Whether this is a number under that decimal mark."""
+    return digits.isdecimal() or _PATTERNS[decimal].fullmatch(digits) is not None
 
 
 def is_number(text: str) -> bool:
-    return any(pattern.fullmatch(text) for pattern in _PATTERNS.values())
+    digits, _ = without_sign(text)
+    return any(fits(digits, mark) for mark in MARKS)
 
 
-def readings(cells: Iterable[str]) -> tuple[set[str], bool]:
-    """Return the decimal marks under which every cell is a number, and whether the mark matters."""
-    marks, matters = set(_PATTERNS), False
-    for cell in cells:
-        if cell.casefold() not in MISSING_TEXT:
-            marks = {mark for mark in marks if _PATTERNS[mark].fullmatch(cell)}
-            matters = matters or "." in cell or "," in cell
-            if not marks:
-                break
-    return marks, matters
+def value_of(digits: str, decimal: str, sign: str) -> float:
+    plain = digits.translate(_TRANSLATIONS[decimal])
+    if sign == "%" and "e" not in plain.lower():
+        return float(plain + "e-2")  # dividing would make 43.1% differ from 0.431
+    return float(plain) / (100 if sign == "%" else 1)
 
 
-def is_code(cells: Iterable[str]) -> bool:
-    """Leading zeros, or more digits than a float holds, mark a column as labels."""
-    return any(
-        cell.isdigit() and len(cell) > 1 and (cell[0] == "0" or len(cell) > 15) for cell in cells
-    )
+def is_code(text: str) -> bool:
+    """Leading zeros, or more digits than a float holds, mark a label."""
+    return text.isdigit() and len(text) > 1 and (text[0] == "0" or len(text) > _MOST_DIGITS)
 
 
-def to_numbers(cells: Iterable[str], decimal: str) -> np.ndarray:
-    drop = dict.fromkeys(map(ord, ".,".replace(decimal, "") + _SPACES.strip("[]")))
-    table = drop | {ord(decimal): ".", 0x2212: "-"}
-    return np.array(
-        [np.nan if c.casefold() in MISSING_TEXT else float(c.translate(table)) for c in cells]
-    )
-
-
-def whole_if_possible(values: np.ndarray) -> pd.Series:
-    whole = np.all((values % 1 == 0) & (np.abs(values) < 2**53))
-    return pd.Series(values.astype(np.int64) if whole else values)
+def as_text(label: object) -> str:
+    return str(int(label)) if isinstance(label, float) and label.is_integer() else str(label)

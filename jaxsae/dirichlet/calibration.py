@@ -90,7 +90,7 @@ def _thesis_factors(run: Run) -> Floats:
     return np.sqrt(np.maximum((total + 1) / np.maximum(total - 1 - equalities, 2), 1))
 
 
-def urn_shortfall(run: Run) -> tuple[Floats, Floats]:
+def urn_shortfall(run: Run, quantity: Quantity) -> tuple[Floats, Floats]:
     """Factors that give a fixed prior's draws the sd of its urn, where that has too small a mass.
 
     The first can be applied to the draws of a mean, which still meet their equalities. The second
@@ -105,7 +105,7 @@ def urn_shortfall(run: Run) -> tuple[Floats, Floats]:
     factors = np.sqrt((used + 1) / (total * run.prior.urn_scale(everywhere, total) + 1))
     factors[run.design.unsampled == 0] = 1
     at_once = np.where(_has_only_equalities(run), factors, 1)
-    return at_once, factors / at_once
+    return at_once, factors / at_once if quantity.value_at is None else factors
 
 
 def factors(run: Run, quantity: Quantity, variance: Floats) -> Floats:

@@ -6,6 +6,7 @@ from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from ..data.plausible import doubt_far_values
 from ..data.shares import known_shares, level_members
 from ..data.survey import Areas, finite_number
 from ..errors import InputError, require_choice
@@ -110,6 +111,7 @@ class Mean(Constraint):
         areas = context.areas
         if self.between is None:
             low = high = self._target(areas)
+            doubt_far_values(areas, self.variable, low, context.numbers[self.variable])
         elif self.known is not None:
             raise InputError(f"{self._name()} takes known= or between=, not both.")
         elif not isinstance(self.between, tuple | list) or len(self.between) != 2:

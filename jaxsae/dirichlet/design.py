@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..data.survey import Areas, finite_number, read_survey
+from ..data.table import Key
 from ..errors import InputError
 from ..sampling.geometry.rows import ROUNDING, Flags, Floats, Indices
 from .constraints import Condition, Constraint, Context, Shares, groups_of
@@ -191,12 +192,12 @@ def _build(units: Units, conditions: list[Condition], fpc: bool, tolerance: floa
 def prepare_design(
     sample: object,
     columns: Sequence[str],
-    area: str,
+    area: Key,
     areas: object,
     *,
     size: str | None = None,
     weights: str | None = None,
-    clusters: str | None = None,
+    clusters: Key | None = None,
     constraints: Sequence[Constraint] | Constraint = (),
     fpc: bool = False,
     tolerance: float = 0,

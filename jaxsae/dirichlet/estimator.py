@@ -6,6 +6,7 @@ from typing import TypedDict, Unpack, overload
 from jax.sharding import Mesh
 from numpy.typing import DTypeLike
 
+from ..data.table import Key
 from ..indicators import Indicator
 from ..progress import progress_bar
 from ..results.posterior import Posterior
@@ -41,13 +42,13 @@ class _Options(TypedDict, total=False):
     mesh: Mesh | None
     memory_gb: float | None
     progress: bool | None
-    clusters: str | None
+    clusters: Key | None
     covariates: Sequence[str]
 
 
 @overload
 def gcdp(
-    sample: object, y: str, area: str, areas: object = None, **options: Unpack[_Options]
+    sample: object, y: str, area: Key, areas: object = None, **options: Unpack[_Options]
 ) -> Posterior: ...
 
 
@@ -55,7 +56,7 @@ def gcdp(
 def gcdp(
     sample: object,
     y: list[str] | tuple[str, ...],
-    area: str,
+    area: Key,
     areas: object = None,
     **options: Unpack[_Options],
 ) -> Results[Posterior]: ...
@@ -64,7 +65,7 @@ def gcdp(
 def gcdp(
     sample: object,
     y: str | Sequence[str],
-    area: str,
+    area: Key,
     areas: object = None,
     *,
     size: str | None = None,
@@ -87,7 +88,7 @@ def gcdp(
     mesh: Mesh | None = None,
     memory_gb: float | None = None,
     progress: bool | None = None,
-    clusters: str | None = None,
+    clusters: Key | None = None,
     covariates: Sequence[str] = (),
 ) -> Posterior | Results[Posterior]:
     """Draw every area's mean of ``y`` from the constrained Dirichlet posterior.
@@ -100,7 +101,7 @@ def gcdp(
     Args:
         sample: A table with a row for each sampled unit.
         y: The outcome's column, or a list of several.
-        area: The column of area labels, in both tables.
+        area: The column of area labels, in both tables, or a list of several.
         areas: A table with a row for each area, sampled or not, and what is known of it.
         size: The column of ``areas`` with population sizes.
         weights: The column of ``sample`` with survey weights.
@@ -128,7 +129,8 @@ def gcdp(
         memory_gb: The memory budget. By default, half of the machine's or its container's.
         progress: Show a progress bar. By default, only on a terminal.
         clusters: The column of ``sample`` that names the clusters in which units were sampled.
-            They may be numbered within areas or across them.
+            They may be numbered within areas or across them, and a list of columns names them
+            together.
         covariates: Numeric columns of ``areas`` that describe each area as a whole.
 
     Returns:

@@ -95,11 +95,9 @@ def _result(run: Run, quantity: Quantity, draws: Draws, request: Request) -> Pos
     count = len(design.areas)
     wanted = quantity.wanted
     is_mean = quantity.value_at is None
-    interval = request.interval_kind
-    if wanted.label is not None and interval.startswith("wdp"):
-        interval = "posterior"
+    interval = request.interval_of(wanted)
 
-    stretch, shortfall = calibration.urn_shortfall(run)
+    stretch, shortfall = calibration.urn_shortfall(run, quantity)
     means = _stretched(_flat(run, draws, quantity.mean_at), stretch)
     values = np.clip(_values(run, quantity, draws, means), *quantity.limits)
     resolution = _RESOLUTION[request.precision]
@@ -108,7 +106,6 @@ def _result(run: Run, quantity: Quantity, draws: Draws, request: Request) -> Pos
         known = calibration.known_of(design, quantity.column, values, resolution)
     else:
         resolution *= _OTHER_SCALE * np.nanmax(np.abs(values), initial=0)
-        shortfall = shortfall * stretch
         known = Known.nothing(count)
 
     variance = share_of(means.var(axis=0), design.drawn_share**2)
@@ -117,8 +114,7 @@ def _result(run: Run, quantity: Quantity, draws: Draws, request: Request) -> Pos
     factors = calibration.factors(run, quantity, variance) * shortfall
     factors[np.ptp(values, axis=0) <= resolution] = 1
     wide = _calibrated(run, quantity, values, factors, known)
-    lacking = np.ones(count) if interval == "calibrated" else shortfall
-    status = statuses.status_of(run, quantity, draws, known, values.mean(axis=0), lacking)
+    status = statuses.status_of(run, quantity, request, draws, known, values.mean(axis=0))
 
     additive: bool | str = is_mean
     multiple = np.ones(count)

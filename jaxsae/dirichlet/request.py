@@ -8,7 +8,9 @@ import numpy as np
 from jax.sharding import Mesh
 from numpy.typing import DTypeLike
 
-from ..data.survey import Areas, finite_number, whole_number
+from ..data.plausible import doubt_far_values
+from ..data.survey import finite_number, whole_number
+from ..data.table import Key
 from ..errors import InputError, require_choice
 from ..indicators import Indicator
 from ..results.posterior import INTERVALS
@@ -35,7 +37,7 @@ class Request:
 
     sample: object
     y: str | Sequence[str]
-    area: str
+    area: Key
     areas: object
     size: str | None
     weights: str | None
@@ -57,7 +59,7 @@ class Request:
     mesh: Mesh | None
     memory_gb: float | None
     progress: bool | None
-    clusters: str | None
+    clusters: Key | None
     covariates: Sequence[str] | str
 
     def __post_init__(self) -> None:
@@ -106,6 +108,11 @@ class Request:
     def interval_kind(self) -> str:
         return self.interval or ("calibrated" if self.learns else "posterior")
 
+    def interval_of(self, wanted: Wanted) -> str:
+        """The thesis's WDP intervals are for means alone."""
+        is_wdp = self.interval_kind.startswith("wdp")
+        return "posterior" if is_wdp and wanted.label is not None else self.interval_kind
+
     @property
     def precision(self) -> str:
         return getattr(self.dtype, "__name__", str(self.dtype))
@@ -135,14 +142,16 @@ class Request:
             missing=self.missing,
         )
 
-    def covariate_table(self, areas: Areas) -> Floats:
+    def covariate_table(self, design: Design) -> Floats:
         """Return the (area, covariate) values as given."""
+        areas = design.areas
         table = np.empty((len(areas), len(self.covariate_names)))
         for column, name in zip(table.T, self.covariate_names, strict=True):
             areas.table.column(name)  # a number is no covariate
             column[:] = areas.complete(name)
             if not np.ptp(column):
                 raise InputError(f"The covariate {name!r} is the same in every area. Leave it out.")
+            doubt_far_values(areas, name, column, column[design.units.n > 0])
         return table
 
     def keeps_weights(self, design: Design) -> bool:

@@ -74,7 +74,7 @@ def _share_runs(request: Request) -> list[tuple[Design, list[Wanted]]]:
 def _prior(request: Request, design: Design, first: Quantity, draws: int) -> Prior:
     if not request.learns:
         return fixed_prior(design, request.epsilon)
-    covariates = request.covariate_table(design.areas)
+    covariates = request.covariate_table(design)
     return learnt_prior(design, first, covariates, draws, request.seed, exact=not request.rakes)
 
 

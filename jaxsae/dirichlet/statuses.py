@@ -3,11 +3,12 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from ..results.result import all_ok, flag
+from ..results.result import all_ok, flag, with_doubts
 from ..sampling.geometry.rows import Flags, Floats
 from ..sampling.problem import Draws
-from .calibration import Known
+from .calibration import Known, urn_shortfall
 from .quantities import Quantity
+from .request import Request
 from .runs import Run
 
 _MOST_UNSOLVED = 0.02
@@ -67,40 +68,54 @@ def _far_from_a_total(run: Run, quantity: Quantity, known: Known, estimate: Floa
     return (known.shares[far & (own_variance > 0)] > 0).any(axis=0)
 
 
-def status_of(
-    run: Run, quantity: Quantity, draws: Draws, known: Known, estimate: Floats, shortfall: Floats
-) -> NDArray[np.object_]:
-    """``shortfall`` is a factor that the interval lacks. Later checks add poor mixing."""
+def foreseen_status(run: Run, quantity: Quantity, request: Request) -> NDArray[np.object_]:
+    """What can be said of each area before anything is drawn."""
     areas = run.design.areas
     status = all_ok(len(areas))
     drawn = run.design.unsampled > 0
-    learnt = run.prior.learning is not None
 
     why = (
-        "The targets were out of reach in {}, so the nearest were used. Intervals there are "
-        "too narrow."
+        "The targets are out of reach in {}, so the nearest are used. Intervals there are too "
+        "narrow."
     )
     flag(status, areas, run.approximate, "nearest target", why)
+    with_doubts(status, areas)
+    why = (
+        "Hardly any sampled units resemble {}, so the interval there may be too narrow. Remove a "
+        "constraint there."
+    )
+    # The thesis's posterior is what was asked for, so it gets the status without a warning.
+    few = drawn & _has_few_units(run)
+    flag(status, areas, few, "few similar units", why, quiet=not request.learns)
+    why = (
+        f"{quantity.wanted.name} has one value in all the sampled units that can stand for {{}}, "
+        "so its interval shows no uncertainty. Other values may well occur there."
+    )
+    flag(status, areas, drawn & _is_constant(run, quantity), "constant sample", why, quiet=True)
+    if request.interval_of(quantity.wanted) != "calibrated":
+        short = urn_shortfall(run, quantity)[1] > _NOTICEABLE
+        why = (
+            "So few units are unsampled in {} that its interval is too narrow. Use a calibrated "
+            "one."
+        )
+        flag(status, areas, short, "few unsampled units", why, quiet=True)
+    return status
+
+
+def status_of(
+    run: Run, quantity: Quantity, request: Request, draws: Draws, known: Known, estimate: Floats
+) -> NDArray[np.object_]:
+    """Add what the draws show. Later checks add poor mixing."""
+    areas = run.design.areas
+    status = foreseen_status(run, quantity, request)
+    drawn = run.design.unsampled > 0
     why = (
         "Many proposals could not be solved in {}, which may bias the draws. Remove a "
         "constraint there."
     )
     unsolved = (draws.unsolved > _MOST_UNSOLVED) & np.isfinite(estimate)
     flag(status, areas, drawn & unsolved, "unsolved proposals", why)
-    why = (
-        "Hardly any sampled units resemble {}, so the interval there may be too narrow. Remove a "
-        "constraint there."
-    )
-    # The thesis's posterior is what was asked for, so it gets the status without a warning.
-    flag(status, areas, drawn & _has_few_units(run), "few similar units", why, quiet=not learnt)
-    why = (
-        f"{quantity.wanted.name} has one value in all the sampled units that can stand for {{}}, "
-        "so its interval shows no uncertainty. Other values may well occur there."
-    )
-    flag(status, areas, drawn & _is_constant(run, quantity), "constant sample", why, quiet=True)
-    why = "So few units are unsampled in {} that its interval is too narrow. Use a calibrated one."
-    flag(status, areas, shortfall > _NOTICEABLE, "few unsampled units", why, quiet=True)
-    if learnt and len(known.shares):
+    if request.learns and len(known.shares):
         why = (
             "The known total for {} is far from what the sample suggests, so the intervals there "
             "are too narrow. Check that the survey and the total measure the same thing."

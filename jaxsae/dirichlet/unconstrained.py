@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.survey import whole_number
+from ..data.table import Key, names_of
 from ..results.result import Result, all_ok, flag
 from ..sampling.geometry.rows import Floats
 from .design import prepare_design
@@ -15,7 +16,7 @@ from .prior import Epsilon, fixed_prior
 def closed_form(
     sample: object,
     y: str,
-    area: str,
+    area: Key,
     areas: object = None,
     *,
     epsilon: Epsilon = 1.0,
@@ -61,7 +62,7 @@ def closed_form(
 def polya(
     sample: object,
     y: str | list[str],
-    area: str,
+    area: Key,
     areas: object,
     *,
     size: str,
@@ -83,7 +84,8 @@ def polya(
     count = whole_number("num_samples", num_samples, 1)
     generator = np.random.default_rng(whole_number("seed", seed, 0))
     table = units.frame()
-    owners = design.areas.labels.repeat(units.n + design.unsampled.astype(int))
+    sizes = units.n + design.unsampled.astype(int)
+    owners = {k: design.areas.table.column(k).to_numpy().repeat(sizes) for k in names_of(area)}
 
     def complete() -> pd.DataFrame:
         chosen = []
@@ -94,6 +96,6 @@ def polya(
             copies = generator.multinomial(unsampled, generator.dirichlet(urn))
             chosen += [own, np.repeat(np.arange(units.count), copies)]
         rows = table.iloc[np.concatenate(chosen)].reset_index(drop=True)
-        return rows.assign(**{area: owners})[[area, *names]]
+        return rows.assign(**owners)[[*owners, *names]]
 
     return (complete() for _ in range(count))

@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ..data.labels import factorize
-from ..data.survey import Survey
+from ..data.survey import Survey, cluster_labels
+from ..data.table import Key
 from ..sampling.geometry.rows import Floats, Indices
 
 Categories = tuple[Indices, list]  # codes, and the levels that they stand for
@@ -49,7 +50,7 @@ class Units:
 
     @classmethod
     def of(
-        cls, survey: Survey, numbers: Sequence[str], categories: Sequence[str], clusters: str | None
+        cls, survey: Survey, numbers: Sequence[str], categories: Sequence[str], clusters: Key | None
     ) -> "Units":
         values = {name: survey.sample.numbers(name) for name in numbers}
         coded = {name: _in_sorted_order(survey.sample.column(name)) for name in categories}
@@ -57,7 +58,7 @@ class Units:
         weight = np.ones(len(unit)) if survey.weights is None else survey.weights
         cluster = survey.codes
         if clusters is not None:
-            codes, _ = _in_sorted_order(survey.sample.column(clusters))
+            codes, _ = _in_sorted_order(cluster_labels(survey.sample, clusters))
             _, cluster = distinct_rows([survey.codes, codes])
         rows = np.lexsort([weight, cluster, unit, survey.codes])
         return cls(

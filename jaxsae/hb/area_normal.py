@@ -7,7 +7,8 @@ from scipy import stats
 
 from ..classical.area_level import AreaModel
 from ..data.models import AreaData, read_area_data
-from ..data.table import Floats
+from ..data.table import Floats, Key
+from ..data.variances import Precision
 from . import models
 from .priors import Flat, Matching, VariancePrior, check_prior
 from .result import HierarchicalFit, Observations, coefficient_draws, hierarchical_fit
@@ -71,21 +72,24 @@ def fit_normal(
 def fay_herriot(
     formula: str,
     data: Any,
-    area: str | None = None,
+    area: Key | None = None,
     variance: str | float | None = None,
     prior: VariancePrior = Flat(),
     *,
     n: str | None = None,
     size: str | None = None,
+    sd: str | float | None = None,
+    cv: str | float | None = None,
+    moe: str | float | None = None,
     **options: Any,
 ) -> HierarchicalFit:
     """Fit the area-level model with known sampling variances, and a flat prior on the coefficients.
 
     ``prior`` is for sigma2_v: ``Flat()``, ``HalfNormal(scale)``, ``InverseGamma(a, b)`` or
-    ``Matching()``.
+    ``Matching()``. ``sd``, ``cv`` or a 90% ``moe`` can take the place of ``variance``.
     """
     given = read_area_data(formula, data, area, size)
-    psi = given.sampling(variance, "sampling variance")
+    psi = Precision(variance, sd, cv, moe).variances(given)
     return fit_normal(
         "HB Fay-Herriot", given, psi, given.sample_sizes(n), prior, Options.of(options)
     )

@@ -9,7 +9,7 @@ from scipy import stats
 
 from ..data.models import read_counts
 from ..data.survey import Areas, finite_number, read_areas
-from ..data.table import Floats, Table
+from ..data.table import Floats, Key, Table
 from ..errors import InputError
 from ..results.result import Results
 from . import models
@@ -82,7 +82,7 @@ def beta_binomial(
     data: Any,
     successes: str,
     n: str | float,
-    area: str | None = None,
+    area: Key | None = None,
     overall: Any = None,
     *,
     weights: str | None = None,
@@ -110,7 +110,7 @@ def beta_binomial(
 def dirichlet_multinomial(
     data: Any,
     counts: Sequence[str],
-    area: str | None = None,
+    area: Key | None = None,
     overall: Sequence[float] | Dirichlet | None = None,
     *,
     weights: str | None = None,

@@ -8,8 +8,9 @@ from scipy import stats
 from scipy.special import expit, logit
 
 from ..data.models import AreaData, read_area_data
-from ..data.table import Floats
-from ..errors import InputError, require_choice
+from ..data.table import Floats, Key
+from ..data.variances import Precision
+from ..errors import InputError, listing, require_choice
 from ..results.posterior import Posterior, judge
 from . import models
 from .approximation import approximate
@@ -86,7 +87,7 @@ def _fit_linked(
 def unmatched(
     formula: str,
     data: Any,
-    area: str | None = None,
+    area: Key | None = None,
     variance: str | float | None = None,
     *,
     cv: str | float | None = None,
@@ -95,25 +96,22 @@ def unmatched(
     prior: VariancePrior = HalfNormal(1),
     n: str | None = None,
     size: str | None = None,
+    sd: str | float | None = None,
+    moe: str | float | None = None,
     **options: Any,
 ) -> HierarchicalFit:
     """Fit normal direct estimates whose means follow a regression on the ``"log"`` or ``"logit"``
     scale.
 
-    Give each estimate's ``variance``, or its ``cv`` if the variance grows with the mean. With
-    ``census``, a column of counts C, y estimates the number Y missed, the regression is for log(Y /
-    (Y + C)), and ``fit["rate"]`` holds that undercoverage rate.
+    Give each estimate's ``variance``, ``sd`` or 90% ``moe``, or its ``cv`` if the variance grows
+    with the mean. With ``census``, a column of counts C, y estimates the number Y missed, the
+    regression is for log(Y / (Y + C)), and ``fit["rate"]`` holds that undercoverage rate.
     """
     require_choice("link", link, ("log", "logit"))
-    if (variance is None) == (cv is None):
-        raise InputError("Give either variance= or cv=.")
     given = read_area_data(formula, data, area, size)
     sampling = "known" if cv is None else "cv"
-    spread = (
-        given.sampling(variance, "sampling variance")
-        if cv is None
-        else given.sampling(cv, "CV") ** 2
-    )
+    precision = Precision(variance, sd, cv, moe)
+    spread = precision.variances(given) if cv is None else precision.read(given)[1] ** 2
     if cv is not None:
         given.areas.refuse(
             given.y == 0, "The estimate is 0, which no CV describes,", "Pass variance=."
@@ -163,7 +161,7 @@ def _synthetic_proportions(given: AreaData, effective: Floats) -> Floats:
 def proportions(
     formula: str,
     data: Any,
-    area: str | None = None,
+    area: Key | None = None,
     n: str | float | None = None,
     deff: str | float = 1.0,
     variance: str | float | None = None,
@@ -171,12 +169,16 @@ def proportions(
     prior: VariancePrior | None = None,
     *,
     size: str | None = None,
+    sd: str | float | None = None,
+    cv: str | float | None = None,
+    moe: str | float | None = None,
     **options: Any,
 ) -> HierarchicalFit:
     """Fit one of Liu, Lahiri and Kalton's (2014) models for survey-weighted proportions.
 
-    1 is normal with a linear link, and 2 normal with a logit link; both take ``variance``, or else
-    use the synthetic variance (3.5). 3 is normal with variance P (1 - P) deff / n, and 4 is beta
+    1 is normal with a linear link, and 2 normal with a logit link; both take ``variance`` (or
+    ``sd``, ``cv`` or a 90% ``moe``), or else use the synthetic variance (3.5).
+    3 is normal with variance P (1 - P) deff / n, and 4 is beta
     with that variance. In these two, an estimate of 0 or 1 has the binomial chance that all of n /
     deff units agree. The default prior is flat in model 1, and ``HalfNormal(1)`` on logits.
     """
@@ -189,12 +191,14 @@ def proportions(
     given.areas.refuse(
         (given.y < 0) | (given.y > 1), "The proportion is outside 0 to 1", "Divide percents by 100."
     )
-    if model > 2 and variance is not None:
+    precision = Precision(variance, sd, cv, moe)
+    if model > 2 and precision.given:
+        unused = listing(precision.given.values())
         given.areas.table.note(
-            f"Model {model} takes its variance from n and deff, so {variance!r} was not used."
+            f"Model {model} takes its variance from n and deff, so {unused} was not used."
         )
-    if model <= 2 and variance is not None:
-        spread = given.sampling(variance, "sampling variance")
+    if model <= 2 and precision.given:
+        spread = precision.variances(given)
     elif n is None:
         raise InputError("Pass n=, the column of sample sizes.")
     else:

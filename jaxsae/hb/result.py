@@ -13,7 +13,7 @@ from ..data.table import Floats
 from ..diagnostics import diagnose
 from ..errors import optional_module
 from ..results.posterior import Posterior, judge
-from ..results.result import all_ok, flag
+from ..results.result import first_status, flag
 from .runner import Options, Run
 
 
@@ -107,7 +107,7 @@ def hierarchical_fit(
     options: Options,
     prior: object,
 ) -> HierarchicalFit:
-    status, everywhere = all_ok(len(areas)), np.ones(len(areas), bool)
+    status, everywhere = first_status(areas), np.ones(len(areas), bool)
     why = "SVI only approximates the posterior, and may understate its spread. Publish from NUTS."
     flag(status, areas, everywhere & (options.inference == "svi"), "approximate", why, quiet=True)
     why = (

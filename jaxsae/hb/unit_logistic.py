@@ -9,10 +9,11 @@ from scipy.sparse import csr_array
 from scipy.special import expit
 
 from ..data.formula import Formula
-from ..data.labels import distinct, factorize, match
+from ..data.labels import factorize, match
 from ..data.models import Covariates
-from ..data.survey import read_survey
-from ..data.table import Floats, Table
+from ..data.plausible import doubt_far_values
+from ..data.survey import areas_among, read_survey
+from ..data.table import Floats, Key, Table
 from . import models
 from .approximation import approximate
 from .priors import HalfNormal, VariancePrior, check_prior
@@ -43,7 +44,7 @@ def _both_tables(sample: Table, population: Table, numbers: list[str], labels: l
 def logistic(
     formula: str,
     sample: Any,
-    area: str,
+    area: Key,
     population: Any,
     *,
     count: str | None = None,
@@ -62,13 +63,13 @@ def logistic(
         Table(population, "population"),
     )
     frame.refuse(frame.is_missing(area), area, "missing", "Give every row an area.")
-    homes, listed = distinct(frame.column(area), f"{area!r} in population")
+    homes, listed = frame.groups(area)
     many = frame.numbers_or_constant(1 if count is None else count)
     frame.refuse(
         ~((many >= 0) & (many % 1 == 0)), count, "not a whole number of units", "Correct it."
     )
     numbers, labels = parsed.variables(Table(sample, "sample"))
-    areas = {area: listed, "population size": np.bincount(homes, many)}
+    areas = areas_among(frame, area).assign(**{"population size": np.bincount(homes, many)})
     survey = read_survey(
         sample,
         area,
@@ -82,6 +83,9 @@ def logistic(
     survey.sample.refuse(
         ~np.isin(y, (0, 1)), parsed.response, "not 0 or 1", "This model is for binary outcomes."
     )
+    for name in numbers:
+        means = np.bincount(homes, many * frame.numbers(name)) / np.bincount(homes, many)
+        doubt_far_values(survey.areas, name, means, survey.sample.numbers(name))
     design = parsed.matrix(_both_tables(survey.sample, frame, numbers, labels))
     basis = design.basis(slice(sampled), "units") * np.sqrt(sampled)
 

@@ -9,8 +9,9 @@ from scipy import stats
 from ..classical.nested_error import check_identified
 from ..classical.unit_level import estimate_variances
 from ..classical.variance_components import Sums
+from ..data.categories import KnownShares
 from ..data.models import UnitData, read_unit_data
-from ..data.table import Floats
+from ..data.table import Floats, Key
 from ..errors import InputError
 from . import models
 from .priors import Flat, VariancePrior, check_prior
@@ -53,21 +54,23 @@ def _sample(
 def nested_error(
     formula: str,
     sample: Any,
-    area: str,
+    area: Key,
     areas: Any = None,
     size: str | None = None,
     prior: VariancePrior = Flat(),
     *,
     means: dict[str, object] | None = None,
     missing: str = "error",
+    shares: KnownShares | None = None,
     **options: Any,
 ) -> HierarchicalFit:
     """Fit the unit-level model. With ``size``, the draws are of the finite-population means.
 
-    ``prior`` is for sigma2_v; an ``InverseGamma`` applies to sigma2_e as well.
+    ``prior`` is for sigma2_v; an ``InverseGamma`` applies to sigma2_e as well. ``means`` and
+    ``shares`` are as in ``jaxsae.nested_error``.
     """
     data, settings = (
-        read_unit_data(formula, sample, area, areas, size=size, missing=missing),
+        read_unit_data(formula, sample, area, areas, size=size, missing=missing, shares=shares),
         Options.of(options),
     )
     survey, known = data.survey, data.population_means(means)
@@ -97,7 +100,7 @@ def nested_error(
 def pseudo(
     sample: Any,
     y: str,
-    area: str,
+    area: Key,
     weights: str | None = None,
     prior: VariancePrior = Flat(),
     *,

@@ -1,6 +1,7 @@
 """A map of the results."""
 
 import os
+import textwrap
 from typing import Any
 
 import matplotlib
@@ -38,7 +39,7 @@ def plot_map(
     """
     table = result.summary()
     require_choice("column", column, table.select_dtypes("number").columns)
-    shapes, places, unmapped = read_boundaries(geojson, list(result.areas), key)
+    shapes, places, notes = read_boundaries(geojson, list(result.areas), key)
     values = np.append(table[column].to_numpy(float), np.nan)[places]
     colours = matplotlib.colormaps["viridis"].with_extremes(bad="#dddddd")
     patches = PathCollection(
@@ -60,6 +61,6 @@ def plot_map(
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect=aspect)
     axes.set_axis_off()
     figure.colorbar(patches, ax=axes, shrink=0.7, label=column)
-    if unmapped:
-        axes.set_title(unmapped[:110], fontsize=9, parse_math=False)
+    lines = textwrap.wrap(" ".join(notes), 110, max_lines=4)
+    axes.set_title("\n".join(lines), fontsize=9, parse_math=False)
     return figure

@@ -13,7 +13,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from .. import __version__
-from ..data.output import replacing
+from ..data.boundaries import read_boundaries
+from ..data.output import check_page_path, replacing
 from ..results.display import readable
 from ..results.posterior import Posterior
 from ..results.result import Result
@@ -114,6 +115,7 @@ def write_report(
     settings: Mapping[str, Any] | None = None,
 ) -> None:
     """Write a page that needs no other file. Several results, by name, each get a section."""
+    check_page_path(path)
     named = dict(results) if isinstance(results, Mapping) else {"Estimates": results}
     first = next(iter(named.values()))
     directs = direct if isinstance(direct, Mapping) else {next(iter(named)): direct}
@@ -126,6 +128,8 @@ def write_report(
             for word, count in counts.items()
         ]
     notes = dict.fromkeys(note for result in named.values() for note in result.notes)
+    if geojson is not None:
+        notes |= dict.fromkeys(read_boundaries(geojson, list(first.areas), map_key).notes)
 
     parts = [
         '<!doctype html><html lang="en"><head><meta charset="utf-8">',

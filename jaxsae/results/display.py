@@ -12,6 +12,7 @@ _DECIMALS = {
     "donors": 1,
     "gamma": 2,
     "deff": 2,
+    "df": 0,
 }
 _LIKE_SD = ("estimate", "sd", "lower", "upper", "direct", "mcse")
 

@@ -9,7 +9,7 @@ import pandas as pd
 
 from ..data.survey import Areas
 from ..data.table import Floats
-from .result import Result, all_ok
+from .result import Result, first_status
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -67,7 +67,7 @@ def exact_fit(
         n=n,
         estimate=estimate,
         sd=np.zeros(len(areas)),
-        status=all_ok(len(areas)),
+        status=first_status(areas),
         params=params,
         notes=areas.table.notes,
         standard_errors=0 * params,

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from ..data.labels import distinct, match
-from ..data.survey import Areas, finite_number, read_areas
+from ..data.survey import Areas, finite_number
 from ..data.table import Floats, Table
 from ..diagnostics import diagnose
 from ..errors import InputError, optional_module, require_choice, suggestion
@@ -138,7 +138,7 @@ class Posterior(Result):
         members = abs(matrix.sign())
         status = all_ok(len(labels))
         status[members @ (self.status != "ok") > 0] = "includes a doubtful area"
-        areas = read_areas(Table({"area": labels}, name), "area")
+        areas = Areas(Table({"area": labels}, name), pd.Index(labels, tupleize_cols=False))
         resolution = 1e-6 * np.sqrt(np.nanmax(plain, initial=0))
         fields = judge(combined(self.draws), areas, status, resolution)
         fields["sd"] = fields["sd"] * widening
@@ -204,7 +204,7 @@ class Posterior(Result):
         """Return each area's probability of lying above the threshold."""
         above = np.mean(self._calibrated > finite_number("threshold", threshold), axis=0)
         probability = np.where(np.isnan(self.estimate), np.nan, above)
-        return pd.DataFrame({"area": self.areas, "probability": probability, "status": self.status})
+        return pd.DataFrame(self._by_label({"probability": probability, "status": self.status}))
 
     def ranks(self, level: float = 0.95) -> pd.DataFrame:
         """Return each area's expected rank, from 1 for the smallest, with an interval."""
@@ -213,14 +213,14 @@ class Posterior(Result):
         ranked, tail = ranks(self._calibrated), (1 - finite_number("level", level, 0, 1)) / 2
         lower, upper = np.quantile(ranked, [tail, 1 - tail], axis=0, method="inverted_cdf")
         columns = {"rank": ranked.mean(axis=0), "lower": lower, "upper": upper}
-        return pd.DataFrame({"area": self.areas, **columns, "status": self.status})
+        return pd.DataFrame(self._by_label(columns | {"status": self.status}))
 
     def triple_goal(self) -> pd.DataFrame:
         """Return estimates that also get the areas' ranks and histogram right."""
         from .ranking import triple_goal
 
         estimate = triple_goal(self._calibrated)
-        return pd.DataFrame({"area": self.areas, "estimate": estimate, "status": self.status})
+        return pd.DataFrame(self._by_label({"estimate": estimate, "status": self.status}))
 
     def _benchmark_terms(self) -> tuple[bool, Limits]:
         if self.settings.get("additive") is False:

@@ -9,6 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
+from ..data.labels import joined
 from ..data.survey import Areas, finite_number
 from ..data.table import Floats
 from ..errors import InputError, require_choice, warn
@@ -57,9 +58,17 @@ class Result:
         sd, lower, upper = interval
         with np.errstate(divide="ignore", invalid="ignore"):
             cv = np.where(self.estimate != 0, sd / np.abs(self.estimate), np.nan)
-        first = {"area": self.areas, "n": self.n, "estimate": self.estimate, "sd": sd}
-        rest = {"lower": lower, "upper": upper, "cv": cv, **diagnostics, "status": self.status}
-        return first | rest | self._columns
+        figures = {"n": self.n, "estimate": self.estimate, "sd": sd, "lower": lower, "upper": upper}
+        figures |= {"cv": cv, **diagnostics, "status": self.status, **self._columns}
+        return self._by_label(figures)
+
+    def _by_label(self, figures: dict[str, Any]) -> dict[str, Any]:
+        """Put the labels before the figures, and the columns of a key if it has several."""
+        labels: dict[str, Any] = {"area": self.areas}
+        for name in self._areas.key:
+            heading = f"area_{name}" if name in (*figures, "area", "outcome") else name
+            labels[heading] = self._areas.table.column(name).to_numpy()
+        return labels | figures
 
     def _sizes(self, size: object) -> Floats:
         if isinstance(size, str):
@@ -77,7 +86,8 @@ class Result:
     def _by_area(self, values: Any, name: str) -> Any:
         """Line up a mapping from labels, or a sequence in the areas' order."""
         if isinstance(values, dict | pd.Series):
-            lined = pd.Series(values).reindex(self.areas)
+            given = {joined(k) if isinstance(k, tuple) else k: v for k, v in values.items()}
+            lined = pd.Series(given).reindex(self.areas)
             self._areas.refuse(lined.isna().to_numpy(), f"{name} is missing", "Index it by area.")
             return lined.to_numpy()
         if np.shape(values) != (len(self.areas),):
@@ -157,6 +167,17 @@ class Results(dict[str, Kind]):
 
 def all_ok(count: int) -> NDArray[np.object_]:
     return np.full(count, "ok", object)
+
+
+def with_doubts(status: NDArray[np.object_], areas: Areas) -> NDArray[np.object_]:
+    """Mark the areas that are still ``"ok"``, but whose input was found doubtful."""
+    for word, doubtful in areas.doubts.items():
+        status[doubtful & (status == "ok")] = word
+    return status
+
+
+def first_status(areas: Areas) -> NDArray[np.object_]:
+    return with_doubts(all_ok(len(areas)), areas)
 
 
 def flag(

@@ -3,6 +3,7 @@
 import json
 import os
 import zipfile
+from collections.abc import Sequence
 from dataclasses import fields
 from typing import Any, NamedTuple
 
@@ -41,7 +42,7 @@ def _pack(value: Any, arrays: dict[str, np.ndarray], kinds: Kinds) -> Any:
         packed = each(getattr(value, name) for name in names.values())
         return {"posterior": dict(zip(names, packed, strict=True))}
     if isinstance(value, Areas):
-        return {"areas": each([value.table.frame, list(value.labels), value.sizes])}
+        return {"areas": each([value.table.frame, list(value.labels), value.sizes, value.key])}
     if isinstance(value, pd.DataFrame):
         return {"frame": each([name, column.to_numpy()] for name, column in value.items())}
     if isinstance(value, pd.Series):
@@ -58,6 +59,12 @@ def _pack(value: Any, arrays: dict[str, np.ndarray], kinds: Kinds) -> Any:
     return float(value) if isinstance(value, float) else plain(value)
 
 
+def _areas(
+    frame: pd.DataFrame, labels: list, sizes: np.ndarray | None, key: Sequence[str] = ()
+) -> Areas:
+    return Areas(Table(frame, "areas"), pd.Index(labels), sizes, tuple(key))
+
+
 def _unpack(value: Any, arrays: Any, kinds: Kinds) -> Any:
     if not isinstance(value, dict):
         return value
@@ -70,7 +77,7 @@ def _unpack(value: Any, arrays: Any, kinds: Kinds) -> Any:
         return kinds.posterior(**found)
     items = [_unpack(item, arrays, kinds) for item in content]
     builders = {
-        "areas": lambda: Areas(Table(items[0], "areas"), pd.Index(items[1]), items[2]),
+        "areas": lambda: _areas(*items),
         "frame": lambda: pd.DataFrame(dict(items)),
         "series": lambda: pd.Series(items[0], items[1]),
         "objects": lambda: np.array(items, object),

@@ -13,9 +13,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ..data.labels import distinct
-from ..data.survey import whole_number
-from ..data.table import Table
+from ..data.survey import areas_among, whole_number
+from ..data.table import Key, Table, names_of
 from ..dirichlet.constraints import Constraint
 from ..dirichlet.design import prepare_design
 from ..dirichlet.feasibility import is_feasible
@@ -27,19 +26,20 @@ Sizes = int | Mapping[Any, int]
 class Population:
     """A table of every unit, with what a census would know of each area."""
 
-    def __init__(self, frame: Any, y: str, area: str) -> None:
+    def __init__(self, frame: Any, y: str, area: Key) -> None:
         self.table, self.y, self.area = Table(frame, "population"), y, area
         self.frame = self.table.frame
         self.table.refuse(np.isnan(self.table.numbers(y)), y, "missing", "Remove those units.")
-        self._members: dict[str, dict[Any, NDArray[np.intp]]] = {}
+        self._members: dict[tuple[str, ...], dict[Any, NDArray[np.intp]]] = {}
 
-    def members(self, column: str) -> dict[Any, NDArray[np.intp]]:
-        if column not in self._members:
-            self.table.refuse(self.table.is_missing(column), column, "missing", "Fill them in.")
-            codes, labels = distinct(self.table.column(column), f"{column!r} in population")
+    def members(self, key: Key) -> dict[Any, NDArray[np.intp]]:
+        names = names_of(key)
+        if names not in self._members:
+            self.table.refuse(self.table.is_missing(key), key, "missing", "Fill them in.")
+            codes, labels = self.table.groups(key)
             rows = np.split(np.argsort(codes, kind="stable"), np.cumsum(np.bincount(codes))[:-1])
-            self._members[column] = dict(zip(labels, rows, strict=True))
-        return self._members[column]
+            self._members[names] = dict(zip(labels, rows, strict=True))
+        return self._members[names]
 
     def _means(self, values: Any) -> list[float]:
         return [values[rows].mean() for rows in self.members(self.area).values()]
@@ -55,11 +55,10 @@ class Population:
         means = {
             name: self._means(self.table.numbers(name))
             for name in numeric
-            if name not in (self.y, self.area)
+            if name not in (self.y, *names_of(self.area))
         }
-        return pd.DataFrame(
-            {self.area: list(members)} | means | {"N": [len(rows) for rows in members.values()]}
-        )
+        sizes = [len(rows) for rows in members.values()]
+        return pd.DataFrame(dict(areas_among(self.table, self.area).items()) | means | {"N": sizes})
 
     def sample(self, rows: Sequence[Any], **columns: Sequence[Any]) -> pd.DataFrame:
         if taken := [name for name in columns if name in self.frame]:
@@ -88,7 +87,7 @@ class Stratified:
     Strata may cross areas.
     """
 
-    strata: str
+    strata: Key
     n: Sizes
 
     def __call__(self, population: Population, generator: np.random.Generator) -> pd.DataFrame:
@@ -138,7 +137,7 @@ class TwoStage:
     area. Where there are fewer clusters or units than asked for, all are taken.
     """
 
-    clusters: str
+    clusters: Key
     m: Sizes
     n: int
 

@@ -19,7 +19,7 @@ _SHORT: dict[str, Any] = {"num_chains": 2, "num_warmup": 150, "num_samples": 400
 
 def you_rao() -> list[Scenario]:
     methods = {
-        "direct": lambda sample, _: direct(sample, "y", "area", "weight"),
+        "direct": lambda sample, _: direct(sample, "y", "area", "weight", df=np.inf),
         "pseudo": Batched(
             lambda sample, _, seed: hb.pseudo(
                 sample, "y", "area", "weight", _VAGUE, seed=seed, **_SHORT

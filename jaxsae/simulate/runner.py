@@ -14,6 +14,7 @@ import pandas as pd
 from ..data.labels import match
 from ..data.output import plain
 from ..data.survey import finite_number, whole_number
+from ..data.table import Key
 from ..errors import InputError, SamplingWarning, warn
 from ..progress import progress_bar
 from .checkpoint import Checkpoint
@@ -215,7 +216,7 @@ def study(
     estimators: Mapping[str, Any],
     *,
     y: str,
-    area: str,
+    area: Key,
     replicates: int = 500,
     seed: int = 0,
     level: float = 0.95,

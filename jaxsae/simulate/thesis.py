@@ -46,7 +46,10 @@ def _methods(
 ) -> dict[str, Any]:
     formula = f"{y} ~ {terms}"
     return {
-        "direct": lambda sample, _: direct(sample, y, area, strata=area, fpc="stratum_size"),
+        # The thesis's direct interval is the plain normal one.
+        "direct": lambda sample, _: direct(
+            sample, y, area, strata=area, fpc="stratum_size", df=np.inf
+        ),
         "eblup": _eblup(formula, y, area, binary),
         "eblup-unit": lambda sample, areas: nested_error(formula, sample, area, areas, "N"),
         "gcdp": _gcdp(y, area, constraints),

@@ -1,0 +1,35 @@
+"""What ``jaxsae check`` finds out: all that a fit would say before it samples."""
+
+import inspect
+from collections.abc import Callable
+
+import numpy as np
+
+from ..data.table import overheard
+from ..dirichlet.request import Request
+from ..dirichlet.runs import plan_runs
+from ..dirichlet.statuses import foreseen_status
+from ..results.result import Result
+
+
+def _statuses(method: str, estimator: Callable[..., Result], arguments: dict) -> list[np.ndarray]:
+    if method == "gcdp":
+        bound = inspect.signature(estimator).bind(**arguments)
+        bound.apply_defaults()
+        request = Request(**bound.arguments)
+        runs = plan_runs(request).runs
+        return [foreseen_status(run, q, request) for run in runs for q in run.quantities]
+    if method.startswith("hb"):
+        from ..hb.interception import first_call
+
+        first_call(lambda: estimator(**arguments))
+        return []
+    return [estimator(**arguments).status]  # these fit in a moment, with no sampling
+
+
+def foresee(
+    method: str, estimator: Callable[..., Result], arguments: dict
+) -> tuple[list[str], list[np.ndarray]]:
+    """Return the notes, and the status of each quantity that has one before sampling."""
+    with overheard() as notes:
+        return notes, _statuses(method, estimator, arguments)
