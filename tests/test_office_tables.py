@@ -96,6 +96,11 @@ def test_one_extra_row_anywhere_is_named(name, seed):
     assert any(row["area"] in text for text in said)
 
 
+def test_a_samples_own_row_of_totals_is_no_area():
+    with pytest.raises(InputError, match=r"sample has 'Total' in 1 row \(9\)"):
+        jaxsae.direct(with_row(SAMPLE, 9, area="Total", y=SAMPLE.y.sum()), "y", "area")
+
+
 def test_a_total_shows_in_any_column_and_round_subtotals_by_their_sum():
     total = with_row(LEVEL, 3, area="Ruritania", x=0, y=4, v=0.1, N=LEVEL.N.sum())
     with pytest.raises(InputError, match="Ruritania"):

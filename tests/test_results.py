@@ -144,11 +144,11 @@ def test_saved_draws_come_back_whole(fit, tmp_path):
     assert loaded.settings == fit.settings and loaded.settings["seed"] == 0
 
 
-def test_version_1_of_saved_draws_still_opens():
-    loaded = jaxsae.load(ROOT / "tests/formats/draws-1.npz")
-    pd.testing.assert_frame_equal(
-        loaded.summary(), pd.read_csv(ROOT / "tests/formats/draws-1.csv"), check_dtype=False
-    )
+@pytest.mark.parametrize("version", [1, 2])
+def test_every_version_of_saved_draws_still_opens(version):
+    loaded = jaxsae.load(ROOT / f"tests/formats/draws-{version}.npz")
+    expected = pd.read_csv(ROOT / f"tests/formats/draws-{version}.csv")
+    pd.testing.assert_frame_equal(loaded.summary(), expected, check_dtype=False)
 
 
 def test_other_files_are_refused(tmp_path):

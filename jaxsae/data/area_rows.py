@@ -82,11 +82,13 @@ def _totals_by_size(sizes: Floats, suspects: Flags) -> tuple[Flags, Flags]:
     return luck < _BEYOND_LUCK, luck < _UNLIKELY
 
 
-def _total_in_any_column(table: Table, suspects: Flags) -> Flags:
+def _total_in_any_column(table: Table, area: Key | None, suspects: Flags) -> Flags:
     """With no sizes named, any column of counts can give a total away."""
     found = np.zeros(len(table), bool)
     if len(table) > _LEAST_PARTS:
-        numbers = table.frame.select_dtypes("number").to_numpy(float, na_value=np.nan)
+        key = [] if area is None else [table.column(name).name for name in names_of(area)]
+        figures = table.frame.drop(columns=key).select_dtypes("number")
+        numbers = figures.to_numpy(float, na_value=np.nan)
         for values in numbers.T[np.all(numbers > 0, axis=0)]:
             largest = suspects & (np.arange(len(values)) == values.argmax())
             if _LARGE_COUNT <= values.max() < np.inf:
@@ -113,10 +115,11 @@ def _footnotes(table: Table, area: Key, labels: pd.Index, suspects: Flags) -> Fl
 
 
 def check_rows(
-    table: Table, area: Key | None, labels: pd.Index, size: object, suspects: Flags
+    table: Table, area: Key | None, labels: pd.Index, size: object, n: NDArray[np.intp]
 ) -> None:
-    """``suspects`` are the rows that might be no area: those that no sampled unit belongs to."""
-    if len(labels) < 3 or not suspects.any():
+    """``n`` counts each row's sampled units. A sample's own row of totals counts as one."""
+    suspects = n == 0
+    if len(labels) < 3 or n.min() > 1:
         return
 
     def refuse(rows: Flags, what: str) -> None:
@@ -127,13 +130,15 @@ def check_rows(
             )
 
     if area is not None:
-        texts = [str(label) if flag else "" for label, flag in zip(labels, suspects, strict=True)]
+        texts = [str(label) if few else "" for label, few in zip(labels, n <= 1, strict=True)]
         heading = label_key(names_of(area))
         refuse(np.array(list(map(_is_named_total, texts))), "a total")
         refuse(np.array([label_key(text) == heading for text in texts]), "a header")
         refuse(_footnotes(table, area, labels, suspects), "a footnote")
+    if not suspects.any():
+        return
     if size is None:
-        refuse(_total_in_any_column(table, suspects), "the total of the others")
+        refuse(_total_in_any_column(table, area, suspects), "the total of the others")
         return
     sizes = table.numbers_or_constant(size)
     if np.all(sizes > 0):

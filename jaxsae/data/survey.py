@@ -98,7 +98,7 @@ def read_areas(table: Table, area: Key | None, size: object = None) -> Areas:
     areas = Areas(table, pd.Index(np.arange(1, len(table) + 1)))
     if area is not None:
         areas = _listed_areas(table, area)
-    check_rows(table, area, areas.labels, size, np.ones(len(areas), bool))
+    check_rows(table, area, areas.labels, size, np.zeros(len(areas), np.intp))
     return _with_sizes(areas, size)
 
 
@@ -106,7 +106,8 @@ def areas_among(table: Table, area: Key) -> pd.DataFrame:
     """A row for each area that some row of the table belongs to, in order of first appearance."""
     table = table.subset(~table.is_missing(area))
     first = np.unique(table.groups(area)[0], return_index=True)[1]
-    return pd.DataFrame({name: table.column(name).iloc[first].tolist() for name in names_of(area)})
+    columns = {name: table.column(name).iloc[first].tolist() for name in names_of(area)}
+    return pd.DataFrame(columns, table.frame.index[first])
 
 
 def _usable_rows(
@@ -158,12 +159,15 @@ def read_survey(
     if areas is None:
         if size is not None:
             raise InputError(f"size={size!r} names a column of areas. Pass that table as well.")
-        areas = areas_among(whole, area)  # an area whose rows were all left out is still listed
-    known = _listed_areas(Table(areas, "areas", table.notes), area)
+        # An area whose rows were all left out is still listed.
+        listed = Table(areas_among(whole, area), "sample", table.notes)
+    else:
+        listed = Table(areas, "areas", table.notes)
+    known = _listed_areas(listed, area)
     codes, levels = factorize(table.labels(area))
     codes = match(levels, known.labels.tolist(), "The sample")[codes]
     n = np.bincount(codes, minlength=len(known))
-    check_rows(known.table, area, known.labels, size, n == 0)
+    check_rows(known.table, area, known.labels, size, n)
     known = _with_sizes(known, size)
     if known.sizes is not None:
         fault = f"The sample is larger than the population size {size!r}"

@@ -58,7 +58,8 @@ class Population:
             if name not in (self.y, *names_of(self.area))
         }
         sizes = [len(rows) for rows in members.values()]
-        return pd.DataFrame(dict(areas_among(self.table, self.area).items()) | means | {"N": sizes})
+        keys = areas_among(self.table, self.area).to_dict("list")
+        return pd.DataFrame(keys | means | {"N": sizes})
 
     def sample(self, rows: Sequence[Any], **columns: Sequence[Any]) -> pd.DataFrame:
         if taken := [name for name in columns if name in self.frame]:
