@@ -174,3 +174,17 @@ def with_noise(case, count=3):
     noise = np.random.default_rng(1).standard_normal((len(labels), count))[codes]
     columns = pd.DataFrame(noise).add_prefix("noise_")
     return case._replace(population=case.population.join(columns), covariates=tuple(columns))
+
+
+def _log_normal():
+    sizes = dict(enumerate(np.resize(SIZES, 48).tolist()))
+    return Case(synthetic(9, 48, skewed), simulate.SimpleRandom(sizes))
+
+
+# For poverty rates. Each has an outcome with many values, and the last obeys the EBP's model.
+POVERTY = {name: REAL[name] for name in MONEY} | {
+    "California schools' scores": REAL["California schools' scores"],
+    "Mathematics scores": REAL["Mathematics scores"],
+    "Tennessee reading scores": REAL["Tennessee reading scores"],
+    "Log-normal (synthetic)": _log_normal,
+}

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from . import indicators, sampling
 from .classical.design_based import direct
+from .classical.empirical_best.estimator import ebp
 from .classical.fay_herriot import fay_herriot
 from .classical.indirect import (
     composite,
@@ -19,11 +20,12 @@ from .classical.indirect import (
 from .classical.logistic import logistic_eb
 from .classical.nested_error import nested_error
 from .data.files import read_table
-from .demo import demo_data
-from .dirichlet.constraints import Mean, Quantile, Shares, Variance
+from .demo import demo_census, demo_data
+from .dirichlet.constraints import Mean, Predicted, Quantile, Shares, Variance
 from .dirichlet.estimator import gcdp
 from .dirichlet.unconstrained import closed_form, polya
 from .errors import InfeasibleError, InputError, SamplingWarning
+from .results.census import CensusResult
 from .results.model import ModelResult
 from .results.posterior import Posterior, load
 from .results.result import Result, Results
@@ -33,11 +35,13 @@ if TYPE_CHECKING:
     from . import hb, report, simulate
 
 __all__ = [
+    "CensusResult",
     "InfeasibleError",
     "InputError",
     "Mean",
     "ModelResult",
     "Posterior",
+    "Predicted",
     "Quantile",
     "Result",
     "Results",
@@ -46,8 +50,10 @@ __all__ = [
     "Variance",
     "closed_form",
     "composite",
+    "demo_census",
     "demo_data",
     "direct",
+    "ebp",
     "fay_herriot",
     "gcdp",
     "hb",

@@ -1,10 +1,10 @@
-"""Quantities other than the mean, computed from each draw of an area's weights.
+"""Quantities other than the mean.
 
-Pass them by name: ``gcdp(..., indicators={"median": Quantile(0.5)})``, then read ``fit["median"]``.
-A plain JAX function ``f(weights, values)`` that returns one number works too.
+Pass them to ``gcdp`` or ``ebp`` by name, as ``indicators={"median": Quantile(0.5)}``, and read
+``fit["median"]``. A plain JAX function ``f(weights, values)`` that returns one number works too.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import jax
@@ -16,7 +16,20 @@ from .data.survey import finite_number
 from .data.table import Floats
 from .errors import InputError
 
-__all__ = ["Gini", "PovertyGap", "PovertyRate", "Proportion", "Quantile", "Ratio", "Total"]
+__all__ = [
+    "Gini",
+    "PovertyGap",
+    "PovertyRate",
+    "PovertySeverity",
+    "Proportion",
+    "Quantile",
+    "QuintileShareRatio",
+    "Ratio",
+    "Total",
+]
+
+_FIFTH = 0.2
+_TIE = 1e-12  # shares of a population that differ by less are equal
 
 
 @dataclass(frozen=True)
@@ -49,6 +62,10 @@ class Indicator:
 
     def _reducer(self) -> Reducer | None:
         return None
+
+    def _of_sorted(self, weights: Array, values: Array) -> Array:
+        """Its value in a whole population, if it has a ``_reducer``. The weights sum to 1."""
+        raise NotImplementedError
 
     def _influence(self, pooled: Pooled) -> Floats:
         """The values that its prior is learnt on, whose mean moves as the indicator does."""
@@ -94,6 +111,7 @@ class PovertyRate(Indicator):
     """The share below ``line``: by default 60% of the pooled sample's median, held fixed."""
 
     line: float | None = None
+    _power = 0  # of each shortfall, in Foster, Greer and Thorbecke's family
 
     def _line(self, pooled: Pooled) -> float:
         if self.line is not None:
@@ -103,16 +121,27 @@ class PovertyRate(Indicator):
         return line
 
     def _columns(self, pooled: Pooled) -> list[Floats]:
-        return [(pooled.y < self._line(pooled)).astype(float)]
+        line = self._line(pooled)
+        if not self._power:
+            return [(pooled.y < line).astype(float)]
+        return [np.maximum(1 - pooled.y / line, 0) ** self._power]
 
 
 @dataclass(frozen=True)
 class PovertyGap(PovertyRate):
     """The mean shortfall below ``line``, as a share of it."""
 
-    def _columns(self, pooled: Pooled) -> list[Floats]:
-        line = finite_number("The poverty line", self._line(pooled), above=0)
-        return [np.maximum(1 - pooled.y / line, 0)]
+    _power = 1
+
+    def _line(self, pooled: Pooled) -> float:
+        return finite_number("The poverty line", super()._line(pooled), above=0)
+
+
+@dataclass(frozen=True)
+class PovertySeverity(PovertyGap):
+    """The mean square of that share, which gives more weight to the poorest."""
+
+    _power = 2
 
 
 def _quantile(weights: Array, columns: Array) -> Array:
@@ -141,6 +170,14 @@ class Quantile(Indicator):
 
     def _reducer(self) -> Reducer:
         return _quantile
+
+    def _of_sorted(self, weights: Array, values: Array) -> Array:
+        """Where exactly a share q lies at or below a value, it is half way to the next."""
+        reached = jnp.cumsum(weights)
+        slack = _TIE * len(weights) ** 0.5
+        first = jnp.sum(reached < self.q - slack)
+        last = jnp.sum(reached <= self.q + slack)
+        return (values[first] + values[last]) / 2
 
     def _influence(self, pooled: Pooled) -> Floats:
         cut = pooled.quantile(self.q)
@@ -187,9 +224,15 @@ class Ratio(Indicator):
         return above - below * (pooled.weights @ above) / (pooled.weights @ below)
 
 
-def _gini(weights: Array, columns: Array) -> Array:
-    values, weights = lax.sort((columns[:, 0], weights), num_keys=1, is_stable=False)
-    return (weights * (2 * jnp.cumsum(weights) - weights - 1)) @ values / (weights @ values)
+@dataclass(frozen=True)
+class _Sorting:
+    """The reducer of an indicator that needs the values in order."""
+
+    kind: Indicator
+
+    def __call__(self, weights: Array, columns: Array) -> Array:
+        values, weights = lax.sort((columns[:, 0], weights), num_keys=1, is_stable=False)
+        return self.kind._of_sorted(weights, values)
 
 
 @dataclass(frozen=True)
@@ -200,7 +243,10 @@ class Gini(Indicator):
         return 0, 1 if pooled.y.min() >= 0 else np.inf
 
     def _reducer(self) -> Reducer:
-        return _gini
+        return _Sorting(self)
+
+    def _of_sorted(self, weights: Array, values: Array) -> Array:
+        return (weights * (2 * jnp.cumsum(weights) - weights - 1)) @ values / (weights @ values)
 
     def _influence(self, pooled: Pooled) -> Floats:
         """A unit's mean distance from the others, less the Gini times its y."""
@@ -218,6 +264,47 @@ class Gini(Indicator):
 
 
 @dataclass(frozen=True)
+class QuintileShareRatio(Indicator):
+    """The total of y in the richest fifth, over that in the poorest.
+
+    A unit that straddles the edge of a fifth is split between the two sides.
+    """
+
+    def _columns(self, pooled: Pooled) -> list[Floats]:
+        if pooled.y.min() <= 0:
+            raise InputError(
+                "The quintile share ratio needs positive values, since the poorest fifth of a "
+                "small area could otherwise have nothing. Use the Gini, or a ratio of quantiles."
+            )
+        return [pooled.y]
+
+    def _range(self, pooled: Pooled) -> tuple[float, float]:
+        return 1, np.inf
+
+    def _reducer(self) -> Reducer:
+        return _Sorting(self)
+
+    def _of_sorted(self, weights: Array, values: Array) -> Array:
+        reached = jnp.cumsum(weights)
+        poorest = jnp.clip(_FIFTH - (reached - weights), 0, weights) @ values
+        richest = jnp.clip(reached - (1 - _FIFTH), 0, weights) @ values
+        return jnp.where(poorest > 0, richest / poorest, jnp.nan)
+
+    def _influence(self, pooled: Pooled) -> Floats:
+        """A unit's excess over the top fifth's edge, plus the ratio times its lack below."""
+        shares = pooled.weights / pooled.weights.sum()
+        top = pooled.quantile(1 - _FIFTH)
+        bottom = pooled.quantile(_FIFTH)
+        excess = np.maximum(pooled.y - top, 0)
+        lack = np.maximum(bottom - pooled.y, 0)
+        return excess + lack * (_FIFTH * top + shares @ excess) / (_FIFTH * bottom - shares @ lack)
+
+    @property
+    def _caution(self) -> float:
+        return Gini()._caution
+
+
+@dataclass(frozen=True)
 class Custom(Indicator):
     function: Reducer
 
@@ -230,6 +317,9 @@ class Custom(Indicator):
     def _reducer(self) -> Reducer:
         return self
 
+    def _of_sorted(self, weights: Array, values: Array) -> Array:
+        return self(weights, values[:, None])
+
     def _influence(self, pooled: Pooled) -> Floats:
         """The gradient in the weights, or NaN if the function cannot be differentiated."""
         with jax.enable_x64(True):
@@ -240,3 +330,29 @@ class Custom(Indicator):
                 )
             except (ValueError, TypeError, NotImplementedError, jax.errors.JaxRuntimeError):
                 return np.full(len(pooled.y), np.nan)
+
+
+def check_indicators(indicators: Mapping[str, Indicator | Callable] | None) -> dict[str, Indicator]:
+    if indicators is None:
+        return {}
+    if not isinstance(indicators, Mapping):
+        raise InputError(
+            "indicators must map names to indicators, as in {'median': Quantile(0.5)}."
+        )
+    checked: dict[str, Indicator] = {}
+    for name, given in indicators.items():
+        if isinstance(given, Indicator):
+            checked[str(name)] = given
+            continue
+        try:
+            vector = jax.ShapeDtypeStruct((7,), jnp.float32)
+            shape = jax.eval_shape(given, vector, vector).shape
+        except Exception as error:
+            shape = type(error).__name__
+        if shape != ():
+            raise InputError(
+                f"Indicator {name!r} must come from jaxsae.indicators, or be a function "
+                f"f(weights, values) in jax.numpy that returns one number. It gave {shape}."
+            )
+        checked[str(name)] = Custom(given)
+    return checked

@@ -6,7 +6,9 @@ from contextlib import contextmanager
 
 
 @contextmanager
-def progress_bar(title: str, total: float, show: bool | None) -> Iterator[Callable[[float], None]]:
+def progress_bar(
+    title: str, total: float | None, show: bool | None
+) -> Iterator[Callable[[float], None]]:
     """Yield a function that advances the bar. By default it shows only on a terminal."""
     if not (sys.stderr.isatty() if show is None else show):
         yield lambda _: None

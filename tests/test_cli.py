@@ -270,3 +270,26 @@ def test_the_cache_keeps_the_latest_programs_within_its_limit(tmp_path):
         os.utime(folder / str(age), (1000 - age,) * 2)
     cache.prune(folder, 250)
     assert sorted(os.listdir(folder)) == ["0", "1"]
+
+
+def test_a_poverty_map_from_a_census_file():
+    sample, census = jaxsae.demo_census()
+    sample.to_csv("s.csv", index=False)
+    census.assign(schooling=[-9, *census.schooling[1:]]).to_csv("c.csv", index=False)
+    line = "s.csv --population c.csv --area county --missing-code schooling=-9 --missing drop"
+    model = "--method ebp --formula 'income ~ schooling' --transform log --replicates 5"
+    result = run(f"estimate {line} {model} --indicator poverty-rate=12000 --aggregate region")
+    poor = {"poor": jaxsae.indicators.PovertyRate(12_000)}
+    fit = jaxsae.ebp(
+        "income ~ schooling",
+        sample,
+        "county",
+        census[1:],
+        transform="log",
+        indicators=poor,
+        replicates=0,
+    )
+    table = pd.read_csv(io.StringIO(result.stdout))
+    np.testing.assert_allclose(table.estimate[4:], fit["poor"].aggregate("region").estimate)
+    known = "--y income --predicted 'income ~ schooling' --shares urban --quantile members:0.5"
+    assert "can be met" in run(f"check {line} {known}").stdout

@@ -9,7 +9,10 @@ from ..data.table import Floats
 from .search import best_variance, falling_root
 
 METHODS = ("reml", "ml", "fh", "pr")
-ZERO_NOTE = "The variance of the area effects is estimated as 0, so no area effect is predicted."
+ZERO_NOTE = (
+    "The variance of the area effects is estimated as 0, so no area effect is predicted. Areas do "
+    "differ, so the sd is too small, above all where there is no sample."
+)
 
 
 class Regression(NamedTuple):

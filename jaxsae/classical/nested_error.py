@@ -15,7 +15,7 @@ from ..results.model import ModelResult, cooks_distance, exact_fit
 from ..results.result import first_status
 from .area_level import ZERO_NOTE
 from .search import batches
-from .unit_level import METHODS, UnitModel, Variances, estimate_variances
+from .unit_level import METHODS, UnitModel, Variances, check_identified, estimate_variances
 from .variance_components import Sums
 
 
@@ -60,21 +60,6 @@ def _unit_model(data: UnitData, means: Any, error_scale: str | None) -> UnitMode
     return UnitModel(
         data.covariates.x, survey.codes, data.population_means(means), fraction, scale, weights
     )
-
-
-def check_identified(sums: Sums, residual_squares: Any) -> None:
-    """Refuse data in which the two variances cannot be told apart."""
-    squares, freedom = sums.within_fit()
-    if freedom < 1 or squares < 1e-13 * residual_squares:
-        raise InputError(
-            "No variation is left within areas, so the two variances cannot be told apart. Some "
-            "areas need several units that differ; otherwise use an area-level model."
-        )
-    if sums.freedom(True) - freedom < 1:
-        raise InputError(
-            "No variation is left between areas. The model needs more sampled areas than "
-            "coefficients that are constant within areas."
-        )
 
 
 def _without_each(

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from scipy.sparse import csr_array
 
 from ..data.table import Floats
+from ..errors import InputError
 from .search import best_variance
 from .variance_components import Sums
 
@@ -18,6 +19,21 @@ METHODS = ("reml", "ml", "fitting_of_constants")
 class Variances(NamedTuple):
     ratio: Floats  # sigma2_v / sigma2_e
     sigma2_e: Floats
+
+
+def check_identified(sums: Sums, residual_squares: Floats) -> None:
+    """Refuse data in which the two variances cannot be told apart."""
+    squares, freedom = sums.within_fit()
+    if freedom < 1 or squares < 1e-13 * residual_squares:
+        raise InputError(
+            "No variation is left within areas, so the two variances cannot be told apart. Some "
+            "areas need several units that differ; otherwise use an area-level model."
+        )
+    if sums.freedom(True) - freedom < 1:
+        raise InputError(
+            "No variation is left between areas. The model needs more sampled areas than "
+            "coefficients that are constant within areas."
+        )
 
 
 def _between_traces(sums: Sums) -> tuple[Floats, Floats]:

@@ -63,6 +63,19 @@ class Sums:
         residuals = self.means[..., -1] - (self.means[..., :-1] @ beta[..., None])[..., 0]
         return Profile(beta, inverse, squares, precision, residuals)
 
+    def pooled(self, ratio: Floats, starts: NDArray[np.intp]) -> "Sums":
+        """Integrate out these groups' effects, and join the runs of them that begin at ``starts``.
+
+        The likelihood of the result lacks the determinant of the groups' own level.
+        """
+        precision = self.size / (1 + ratio[..., None] * self.size)
+        size = np.add.reduceat(precision, starts, axis=-1)
+        weighted = self.means * precision[..., None]
+        totals = np.add.reduceat(weighted, starts, axis=-2)
+        means = totals / size[..., None]
+        within = self.within + weighted.mT @ self.means - totals.mT @ means
+        return Sums(self.units, size, means, within)
+
     def freedom(self, restricted: bool) -> Any:
         return self.units - restricted * self.coefficients
 

@@ -24,6 +24,8 @@ def _statuses(method: str, estimator: Callable[..., Result], arguments: dict) ->
 
         first_call(lambda: estimator(**arguments))
         return []
+    if method == "ebp":
+        arguments = arguments | {"replicates": 0, "simulations": 2}
     return [estimator(**arguments).status]  # these fit in a moment, with no sampling
 
 

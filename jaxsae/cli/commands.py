@@ -1,5 +1,6 @@
 """The commands. Tables go to standard output, and every message to standard error."""
 
+import json
 import sys
 import warnings
 from collections.abc import Iterable
@@ -13,11 +14,19 @@ import pandas as pd
 
 import jaxsae
 
-from ..data.boundaries import read_boundaries
-from ..data.output import check_page_path, check_table_path, check_writable, csv_text, write_table
+from ..data.boundaries import read_boundaries, read_features
+from ..data.census import Census
+from ..data.output import (
+    check_page_path,
+    check_table_path,
+    check_writable,
+    csv_text,
+    replacing,
+    write_table,
+)
 from ..data.survey import areas_among
 from ..data.table import Table
-from ..demo import demo_data
+from ..demo import demo_census, demo_data, demo_map
 from ..errors import InputError, SamplingWarning
 from ..results.display import readable
 from . import methods
@@ -27,6 +36,7 @@ from .options import PARAMETERS, GroupedCommand, StrictCommand
 from .settings import read_settings, write_settings
 from .wording import in_flags
 
+_READ = ("sample", "areas", "population", "proximity", "map")
 _WRITTEN = ("out", "report", "draws", "save_config")
 _AFTER_FIT = (*_WRITTEN, "map", "map_key", "level", "aggregate", "benchmark_mean", "benchmark_by")
 
@@ -78,11 +88,7 @@ def _options(context: click.Context, flags: dict[str, Any]) -> dict[str, Any]:
         } | given
     if "sample" not in given:
         raise InputError("Give the sample's file, or --config. See jaxsae estimate --help.")
-    taken = {
-        Path(path).resolve()
-        for name in ("sample", "areas", "proximity", "map")
-        if (path := given.get(name))
-    }
+    taken = {Path(path).resolve() for name in _READ if (path := given.get(name))}
     for name in given.keys() & _WRITTEN:
         {"out": check_table_path, "report": check_page_path}.get(name, check_writable)(given[name])
         if (path := Path(given[name]).resolve()) in taken:
@@ -102,16 +108,23 @@ def _options(context: click.Context, flags: dict[str, Any]) -> dict[str, Any]:
 def _prepare(options: dict[str, Any]) -> tuple[str, dict[str, Any], Any, dict[str, Any]]:
     given = {name: value for name, value in options.items() if name not in _AFTER_FIT}
     method = given.pop("method", "gcdp")
-    if (options.keys() & {"draws", "aggregate"}) and not method.startswith(("gcdp", "hb")):
-        raise InputError(
-            "--draws and --aggregate need a method that makes draws: gcdp, or an hb one."
-        )
+    has_draws = method.startswith(("gcdp", "hb"))
+    if "draws" in options and not has_draws:
+        raise InputError("--draws needs a method that makes draws: gcdp, or an hb one.")
+    if "aggregate" in options and not has_draws and method != "ebp":
+        raise InputError("--aggregate needs ebp, or a method that makes draws: gcdp, or an hb one.")
     methods.read_inputs(given)
     return method, given, *methods.arguments_for(method, given)
 
 
 def _check_grouping(options: dict[str, Any], given: dict[str, Any]) -> list[str]:
     """Try the groups and the map before any fit. Returns what there is to say of the map."""
+    if "population" in given:  # its labels are known only once it has been gone through
+        if options.get("aggregate", "all") != "all" and "areas" not in given:
+            Census(given["population"], "error", []).first_piece().column(options["aggregate"])
+        if "map" in options:
+            read_features(options["map"])
+        return []
     table = Table(given.get("areas", given["sample"]), "areas")
     key = options.get("aggregate", given.get("area", ""))
     labels: list[object] = list(range(1, len(table) + 1))
@@ -176,9 +189,12 @@ def estimate(context: click.Context, **flags: Any) -> None:
     if "draws" in options:
         written += _save_draws(result, Path(options["draws"]))
     if "aggregate" in options:
-        named = jaxsae.Results(
-            {name: part.aggregate(options["aggregate"]) for name, part in named.items()}
-        )
+        if method == "ebp":  # one pass through the census gives every indicator
+            named = methods.by_name(result.aggregate(options["aggregate"]), outcome)
+        else:
+            named = jaxsae.Results(
+                {name: part.aggregate(options["aggregate"]) for name, part in named.items()}
+            )
         notes += [note for part in named.values() for note in part.notes]
 
     table = named.summary(level).drop(columns=["outcome"] * (len(named) == 1))
@@ -191,9 +207,7 @@ def estimate(context: click.Context, **flags: Any) -> None:
     if "report" in options:
         direct = {} if "aggregate" in options else methods.direct_estimates(method, given, named)
         shown = {
-            name: Path(value).name
-            if name in (*_WRITTEN, "sample", "areas", "map", "proximity")
-            else value
+            name: Path(value).name if name in (*_WRITTEN, *_READ) else value
             for name, value in options.items()
         }
         settings = {
@@ -247,7 +261,7 @@ def check(context: click.Context, **flags: Any) -> None:
     "--save-data",
     metavar="FOLDER",
     type=click.Path(file_okay=False),
-    help="Also write its two tables there.",
+    help="Also write its two tables there, and the files of the poverty map tutorial.",
 )
 def demo(save_data: str | None) -> None:
     """Estimate mean income in twelve invented counties, and compare with the truth."""
@@ -255,9 +269,18 @@ def demo(save_data: str | None) -> None:
     if save_data:
         with suppress(OSError):  # writing then says what is wrong
             Path(save_data).mkdir(parents=True, exist_ok=True)
-        for name, table in (("survey", sample), ("census", areas)):
-            write_table(table, Path(save_data) / f"{name}.csv")
-        click.echo(f"Wrote survey.csv and census.csv in {save_data}.", err=True)
+        surveyed, households = demo_census()
+        tables = {
+            "survey.csv": sample,
+            "census.csv": areas,
+            "household_survey.csv": surveyed,
+            "household_census.csv": households,
+        }
+        for name, table in tables.items():
+            write_table(table, Path(save_data) / name)
+        with replacing(Path(save_data) / "counties.geojson") as temporary:
+            temporary.write_text(json.dumps(demo_map()))
+        click.echo(f"Wrote {', '.join(tables)} and counties.geojson in {save_data}.", err=True)
     known = [jaxsae.Mean("age"), jaxsae.Mean("degree")]
     fit = jaxsae.gcdp(sample, "income", "county", areas, size="N", constraints=known)
     direct = jaxsae.direct(sample, "income", "county", areas=areas)

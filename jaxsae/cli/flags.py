@@ -4,7 +4,7 @@ import re
 from typing import Any
 
 from .. import indicators
-from ..dirichlet.constraints import Constraint, Mean, Quantile, Shares, Variance
+from ..dirichlet.constraints import Constraint, Mean, Predicted, Quantile, Shares, Variance
 from ..errors import InputError, suggestion
 
 _INDICATORS: dict[str, Any] = {
@@ -17,6 +17,8 @@ _INDICATORS: dict[str, Any] = {
     "ratio": indicators.Ratio,
     "poverty-rate": indicators.PovertyRate,
     "poverty-gap": indicators.PovertyGap,
+    "poverty-severity": indicators.PovertySeverity,
+    "quintile-share-ratio": indicators.QuintileShareRatio,
     "gini": indicators.Gini,
 }
 
@@ -41,11 +43,15 @@ def means(texts: tuple[str, ...]) -> list[Mean]:
     return [Mean(x, known and number_or_name(known), over=over) for x, known, over in parts]
 
 
-def shares(texts: tuple[str, ...]) -> list[Shares]:
+def shares(texts: tuple[str, ...], from_census: bool = False) -> list[Shares]:
     pair = r"[^,@]+:[^:,@]+"
     pattern = rf"([^=]+)=({pair}(?:,{pair})*)"
-    found = []
+    found: list[Shares] = []
     for text in texts:
+        if from_census and "=" not in text:
+            x, over = _parts("shares", text, r"([^@]+)", "X")
+            found.append(Shares(x, over=over))
+            continue
         x, pairs, over = _parts("shares", text, pattern, "X=LEVEL:COLUMN,...")
         split = [item.rpartition(":") for item in pairs.split(",")]
         known = {
@@ -69,18 +75,23 @@ def missing_codes(texts: tuple[str, ...]) -> dict[str, list[str]]:
 
 def constraints(given: dict[str, Any]) -> list[Constraint]:
     """Take the constraint flags out of ``given``."""
+    from_census = "population" in given  # it can supply the known values
+    value = r"(?:=([^@]+))?" if from_census else r"=([^@]+)"
     found: list[Constraint] = [*means(given.pop("mean", ()))]
     for text in given.pop("between", ()):
         x, low, high, over = _parts("between", text, r"([^=]+)=([^:@]*):([^:@]*)", "X=LOW:HIGH")
         found.append(Mean(x, between=(number_or_name(low), number_or_name(high)), over=over))
     for text in given.pop("quantile", ()):
-        x, q, known, over = _parts("quantile", text, r"([^=]+):([^=:]+)=([^@]+)", "X:Q=COLUMN")
-        found.append(Quantile(x, number_or_name(q), number_or_name(known), over=over))
+        x, q, known, over = _parts("quantile", text, r"([^=]+):([^=:@]+)" + value, "X:Q=COLUMN")
+        found.append(Quantile(x, number_or_name(q), known and number_or_name(known), over=over))
     ddof = given.pop("ddof", 0)
     for text in given.pop("variance_of", ()):
-        x, known, over = _parts("variance-of", text, r"([^=]+)=([^@]+)", "X=COLUMN")
-        found.append(Variance(x, number_or_name(known), ddof, over=over))
-    return [*found, *shares(given.pop("shares", ()))]
+        x, known, over = _parts("variance-of", text, r"([^=]+?)" + value, "X=COLUMN")
+        found.append(Variance(x, known and number_or_name(known), ddof, over=over))
+    if predicted := given.pop("predicted", ()):
+        scale = {"transform": given.pop("transform")} if "transform" in given else {}
+        found += [Predicted(formula, **scale) for formula in predicted]
+    return [*found, *shares(given.pop("shares", ()), from_census)]
 
 
 def _built(flag: str, text: str, makers: dict[str, Any]) -> Any:

@@ -10,12 +10,14 @@ import jaxsae
 
 from ..data.files import read_table
 from ..data.missing_codes import blank_out
+from ..data.pieces import LargeFile
 from ..data.table import Table
 from ..errors import InputError
 from . import flags
 
 METHODS = {
     "gcdp": "gcdp",
+    "ebp": "ebp",
     "closed-form": "closed_form",
     "direct": "direct",
     "regression": "survey_regression",
@@ -34,7 +36,7 @@ METHODS = {
     "hb-beta-binomial": "hb.beta_binomial",
     "hb-dirichlet-multinomial": "hb.dirichlet_multinomial",
 }
-KEYS = "area", "strata", "clusters"  # each may be made of several columns
+KEYS = "area", "strata", "clusters", "unit"  # each may be made of several columns
 _READING = ("header", "delimiter", "decimal", "encoding", "max_file_mb")
 _RUNNER = ("num_chains", "num_samples", "num_warmup", "seed", "inference", "interval")
 _NUMBER_OR_COLUMN = (
@@ -51,7 +53,6 @@ _NUMBER_OR_COLUMN = (
 # Arguments that go by another name as a flag.
 FLAG_FOR = {
     "data": "sample",
-    "population": "areas",
     "successes": "y",
     "counts": "y",
     "method": "fit",
@@ -63,7 +64,8 @@ def _blank_out(given: dict[str, Any], codes: dict[str, list[str]]) -> None:
     """Make each column's own codes missing, in whichever files have that column."""
     tables = [Table(given[name], name) for name in ("sample", "areas") if name in given]
     for column, listed in codes.items():
-        for table in [table for table in tables if table.has(column)] or tables[:1]:
+        having = [table for table in tables if table.has(column)]
+        for table in having or ([] if "population" in given else tables[:1]):
             blank_out(table.frame, {column: listed}, table.name, table.frame.attrs["notes"])
 
 
@@ -83,6 +85,11 @@ def read_inputs(given: dict[str, Any]) -> None:
             given[name] = read_table(
                 given[name], text=labels, sheet=sheets.get(name), missing_codes=everywhere, **own
             )
+    if "population" in given:
+        dialect = {name: value for name, value in options.items() if name != "header"}
+        given["population"] = LargeFile(
+            given["population"], missing_codes=everywhere, own_codes=tuple(codes.items()), **dialect
+        )
     _blank_out(given, codes)
 
 
@@ -119,10 +126,17 @@ def arguments_for(method: str, options: dict[str, Any]) -> tuple[Any, dict[str, 
     given |= {
         name: getattr(flags, name)(given[name]) for name in ("prior", "overall") if name in given
     }
+    if "transform" in given:
+        given["transform"] = (
+            None if given["transform"] == "none" else given["transform"].replace("-", "_")
+        )
+    if "indicators" in parameters:
+        given["indicators"] = {text: flags.indicator(text) for text in given.pop("indicator", ())}
     flag_for = FLAG_FOR
+    if method == "hb-logistic" and "population" not in given:
+        flag_for = FLAG_FOR | {"population": "areas"}
     if method == "gcdp":
         given["constraints"], flag_for = flags.constraints(given), {}
-        given["indicators"] = {text: flags.indicator(text) for text in given.pop("indicator", ())}
         given["covariates"] = given.pop("covariate", ())
     elif "formula" in parameters:
         _formula(given, "means" in parameters)

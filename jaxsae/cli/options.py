@@ -17,6 +17,7 @@ _FILE = click.Path()
 GROUPS: dict[str, list[click.Option]] = {
     "Data": [
         _flag("areas", "FILE", "A row for each area, with what is known of it.", _FILE),
+        _flag("population", "FILE", "A census, with a row for each unit.", _FILE),
         _flag("y", "COLUMN", "The outcome. Repeat it for several.", multiple=True),
         _flag(
             "area",
@@ -65,6 +66,7 @@ GROUPS: dict[str, list[click.Option]] = {
             "Known counts or proportions. Join levels with |. For a model, a covariate.",
             multiple=True,
         ),
+        _flag("predicted", "'Y ~ X1 + X2'", "A model for --population's units.", multiple=True),
         _flag("on-infeasible", "error|nearest", "What to do with targets that are out of reach."),
         _flag("tolerance", "SD", "How far a target may move with only a note.", float),
     ],
@@ -86,7 +88,8 @@ GROUPS: dict[str, list[click.Option]] = {
             "indicator",
             "NAME[=VALUE]",
             "total, median, quantile=Q, above=V, below=V, equal=V, ratio=COLUMN, "
-            "poverty-rate[=LINE], poverty-gap[=LINE] or gini.",
+            "poverty-rate[=LINE], poverty-gap[=LINE], poverty-severity[=LINE], gini or "
+            "quintile-share-ratio.",
             multiple=True,
         ),
         _flag("aggregate", "all|COLUMN", "Report groups of areas in place of the areas."),
@@ -111,6 +114,9 @@ GROUPS: dict[str, list[click.Option]] = {
         _flag("fit", "NAME", "reml, ml, fh, pr or fitting_of_constants."),
         _flag("mse", "NAME", "analytic, bootstrap, jackknife, and others."),
         _flag("replicates", "N", "Of the bootstrap.", int),
+        _flag("simulations", "N", "Censuses that ebp simulates.", int),
+        _flag("unit", "COLUMN", "Links the sample's units to the census's.", multiple=True),
+        _flag("population-weights", "COLUMN", "Such as household sizes, in the census."),
         _flag("variance", "COLUMN", "Sampling variances of area-level data."),
         _flag("sd", "COLUMN", "Or their standard errors."),
         _flag("cv", "COLUMN", "Or their coefficients of variation."),
@@ -118,7 +124,11 @@ GROUPS: dict[str, list[click.Option]] = {
         _flag("variance-df", "COLUMN", "The variances' degrees of freedom."),
         _flag("n", "COLUMN", "Sample sizes of area-level data."),
         _flag("deff", "COLUMN", "Design effects."),
-        _flag("transform", "log|arcsine", "The scale of a Fay-Herriot model."),
+        _flag(
+            "transform",
+            "NAME",
+            "The model's scale: log, arcsine, logit, box_cox, log_shift or none.",
+        ),
         _flag("proximity", "FILE", "Neighbours, with columns from, to and weight.", _FILE),
         _flag("effect-scale", "COLUMN", "Known factors on the area effects."),
         _flag("error-scale", "COLUMN", "Known factors on the units' errors."),

@@ -18,6 +18,8 @@ _PHRASES = {
     "method='difference'": "--benchmark-by difference",
     "use method 'reml' or 'ml'": "use --fit reml or --fit ml",
     "known=, and a Mean of": "a --mean of",
+    "pass transform='log_shift'": "pass --transform log_shift",
+    "Predicted needs": "--predicted needs",
     "fpc=True": "--fpc yes",
     " leave out mean_weights,": "",
     "Run gcdp with mean_weights=True.": "Use --interval wdp.",
@@ -33,6 +35,7 @@ _CONSTRAINTS = {
     "Quantile": "quantile",
     "Variance": "variance-of",
     "Shares": "shares",
+    "Predicted": "predicted",
 }
 _QUOTED = r"""(?<!\w)(?:'[^']*'|"[^"]*")(?!\w)"""
 _PYTHON = re.compile(

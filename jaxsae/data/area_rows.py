@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from ..errors import InputError, listing
 from .labels import label_key
-from .table import Floats, Key, Table, names_of
+from .table import COUNTED, Floats, Key, Table, names_of
 
 Flags = NDArray[np.bool_]
 _TOTAL_WORD = re.compile(
@@ -135,7 +135,7 @@ def check_rows(
         refuse(np.array(list(map(_is_named_total, texts))), "a total")
         refuse(np.array([label_key(text) == heading for text in texts]), "a header")
         refuse(_footnotes(table, area, labels, suspects), "a footnote")
-    if not suspects.any():
+    if not suspects.any() or table.frame.attrs.get(COUNTED):
         return
     if size is None:
         refuse(_total_in_any_column(table, area, suspects), "the total of the others")

@@ -69,8 +69,8 @@ def _choose(values: dict[str, list[object]], labels: Sequence[object]) -> str:
     return best
 
 
-def read_boundaries(source: Any, labels: Sequence[object], key: str | None) -> Boundaries:
-    """Match a map's features to the areas, by the property ``key`` or by the one that fits."""
+def read_features(source: Any) -> tuple[list[list[list[np.ndarray]]], list[dict]]:
+    """Return the polygons and the properties of each feature that has a shape."""
     try:
         content = source if isinstance(source, dict) else json.loads(Path(source).read_bytes())
         features = [
@@ -83,6 +83,12 @@ def read_boundaries(source: Any, labels: Sequence[object], key: str | None) -> B
         features = []
     if not features:
         raise InputError("The map must be a GeoJSON FeatureCollection of polygons.")
+    return [polygons for _, polygons in features], properties
+
+
+def read_boundaries(source: Any, labels: Sequence[object], key: str | None) -> Boundaries:
+    """Match a map's features to the areas, by the property ``key`` or by the one that fits."""
+    shapes, properties = read_features(source)
     names = list(dict.fromkeys(name for given in properties for name in given))
     if key is not None and key not in names:
         raise InputError(f"The map has no property {key!r}. {suggestion(key, names)}")
@@ -93,4 +99,4 @@ def read_boundaries(source: Any, labels: Sequence[object], key: str | None) -> B
     drawn = set(places)
     if absent := [label for place, label in enumerate(labels) if place not in drawn]:
         notes.append(f"The map has no shape for {listing(absent, 50)}.")
-    return Boundaries([polygons for _, polygons in features], places, notes)
+    return Boundaries(shapes, places, notes)

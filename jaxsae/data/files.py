@@ -2,7 +2,8 @@
 
 import os
 import tempfile
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -18,12 +19,30 @@ from .grid import find_header
 from .missing_codes import Codes, blank_out, by_column
 from .table import FAULTS
 
-_OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
+OLD_WORKBOOK = b"\xd0\xcf\x11\xe0"
 
 
-def _first_bytes(path: Path) -> bytes:
+def first_bytes(path: Path, count: int = 8) -> bytes:
     with path.open("rb") as file:
-        return file.read(8)
+        return file.read(count)
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[None]:
+    """Turn whatever goes wrong with this file into a message."""
+    try:
+        first_bytes(path)
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    try:
+        yield
+    except (InputError, ImportError, MemoryError):
+        raise
+    except Exception as error:  # each library has errors of its own for a damaged file
+        raise InputError(
+            f"{path.name} is damaged, protected, or not a table in a known format ({error}). Save "
+            "it again as CSV or Excel."
+        ) from None
 
 
 @dataclass(frozen=True)
@@ -41,13 +60,13 @@ class _Reader:
     limit: float
 
     def read(self, path: Path) -> pd.DataFrame:
-        start = _first_bytes(path)
+        start = first_bytes(path)
         if start.startswith(b"PAR1"):
             frame = typed_files.read_parquet(path, self.limit, self.name)
             return typed_files.tidied(frame, self.text)
         if start.startswith(ZIP):
             return self._from_sheet(workbooks.read_workbook(path, self.sheet, self.name))
-        if start.startswith(_OLD_WORKBOOK):
+        if start.startswith(OLD_WORKBOOK):
             return self._from_sheet(workbooks.read_old_workbook(path, self.sheet, self.name))
         if path.suffix.lower() in typed_files.READERS:
             given = self.encoding, self.limit, self.name, self.notes
@@ -113,21 +132,9 @@ def read_table(
     reader = _Reader(
         path.name, notes, folded, sheet, header, delimiter, decimal, encoding, max_file_mb
     )
-    try:
+    with reading(path), tempfile.TemporaryDirectory() as folder:
         check_size(path.stat().st_size, max_file_mb, path.name)
-        start = _first_bytes(path)
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
-    try:
-        with tempfile.TemporaryDirectory() as folder:
-            frame = reader.read(unpacked(path, start, Path(folder), max_file_mb))
-    except (InputError, ImportError, MemoryError):
-        raise
-    except Exception as error:  # each library has errors of its own for a damaged file
-        raise InputError(
-            f"{path.name} is damaged, protected, or not a table in a known format ({error}). Save "
-            "it again as CSV or Excel."
-        ) from None
+        frame = reader.read(unpacked(path, first_bytes(path), Path(folder), max_file_mb))
     # Among labels, 99 may well be an area.
     others = [label for label in frame if label.casefold() not in folded]
     blank_out(frame, by_column(missing_codes, others), path.name, notes)

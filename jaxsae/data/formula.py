@@ -125,7 +125,7 @@ class Formula:
             missing = table.is_missing(name) if name in labels else np.isnan(table.numbers(name))
             table.refuse(missing, name, "missing", "Fill them in.")
             if name in labels:
-                frame[alias] = coded[name] if name in coded else _categorical(table.column(name))
+                frame[alias] = coded[name] if name in coded else categorical(table.column(name))
             else:
                 frame[alias] = table.numbers(name)
         names, values = self._evaluate(frame, len(table))
@@ -139,7 +139,7 @@ class Formula:
         return Design(["intercept" if name == "Intercept" else name for name in names], values)
 
 
-def _categorical(column: pd.Series) -> pd.Categorical:
+def categorical(column: pd.Series) -> pd.Categorical:
     """Levels in their declared order if there is one, else sorted; unused ones are dropped."""
     if column.dtype == "category":
         return pd.Categorical(column).remove_unused_categories()

@@ -30,6 +30,12 @@ def label_key(label: object) -> str:
     return "/".join(_WHOLE_NUMBER.sub(r"\1", part.strip()) for part in parts)
 
 
+def in_order(labels: Sequence[object]) -> NDArray[np.intp]:
+    """Return the places of the labels as a person would sort them, with 2 before 10."""
+    keys = [re.sub(r"\d+", lambda digits: digits[0].zfill(20), label_key(x)) for x in labels]
+    return np.array(sorted(range(len(keys)), key=lambda i: (keys[i], str(labels[i]))), np.intp)
+
+
 def _grouped(labels: Iterable[object], key: Callable[[object], str]) -> dict[str, list[int]]:
     groups = defaultdict(list)
     for index, label in enumerate(labels):

@@ -1,6 +1,7 @@
 """Checked inputs for area-level and unit-level regression models."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -120,17 +121,18 @@ def read_unit_data(
     areas: Any,
     *,
     also: tuple = (),
+    keys: Sequence[Key] = (),
     shares: KnownShares | None = None,
     **options: Any,
 ) -> UnitData:
-    """``also`` names other numeric columns that must be complete."""
+    """``also`` names other numeric columns that must be complete, and ``keys`` other labels."""
     parsed = Formula.parse(formula)
     shares = check_shares(shares)
     if unused := [name for name in shares if name not in parsed.columns.values()]:
         raise InputError(f"shares= names {unused[0]!r}, which is not in the formula. Add it there.")
     numbers, labels = parsed.variables(Table(sample, "sample"), shares)
     numbers = [parsed.response, *numbers, *(name for name in also if name is not None)]
-    survey = read_survey(sample, area, areas, numbers=numbers, labels=labels, **options)
+    survey = read_survey(sample, area, areas, numbers=numbers, labels=[*labels, *keys], **options)
     categories = {name: read_category(survey, name, known) for name, known in shares.items()}
     design = parsed.matrix(survey.sample, {name: c.values for name, c in categories.items()})
     basis = design.basis(what="units")

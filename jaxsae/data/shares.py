@@ -13,16 +13,16 @@ from .table import Floats
 _BOOLEANS = {"true": "1", "false": "0"}
 
 
+def level_key(level: object) -> str:
+    return _BOOLEANS.get(label_key(level), label_key(level))
+
+
 def level_members(
     name: str, known: Sequence[object], levels: Sequence[object]
 ) -> NDArray[np.bool_]:
     """Flag, for each known level or tuple of levels, the sample's levels that it stands for."""
-
-    def key(level: object) -> str:
-        return _BOOLEANS.get(label_key(level), label_key(level))
-
     wanted = [group if isinstance(group, tuple) else (group,) for group in known]
-    for spell in (key, str):  # exact spelling settles levels such as "01" and "1"
+    for spell in (level_key, str):  # exact spelling settles levels such as "01" and "1"
         members = np.array(
             [[spell(level) in map(spell, group) for level in levels] for group in wanted]
         )

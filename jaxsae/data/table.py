@@ -22,6 +22,7 @@ Key = str | Sequence[str]  # a column of labels, or several that make a label to
 # What read_table leaves in a frame's attrs, by column, until that column is used.
 FAULTS = "faults"
 VALUE_LABELS = "value labels"
+COUNTED = "counted"  # marks a table whose rows were counted from a census, so that none is a total
 
 _YES_NO = ({"yes": 1.0, "no": 0.0}, {"true": 1.0, "false": 0.0}, {"y": 1.0, "n": 0.0})
 _listener: ContextVar[list[str] | None] = ContextVar("listener", default=None)

@@ -4,6 +4,7 @@ import mmap
 import re
 from collections.abc import Collection
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
@@ -12,6 +13,9 @@ from .archives import check_size
 from .decoding import codec_name
 from .table import VALUE_LABELS
 from .text_numbers import as_text
+
+if TYPE_CHECKING:
+    import pyarrow
 
 READERS = {
     ".dta": "read_dta",
@@ -53,8 +57,14 @@ def read_parquet(path: Path, limit: float, name: str) -> pd.DataFrame:
         )
     check_size(size, limit, name)
 
-    frame = table.cast(schema).to_pandas()
-    frame = frame.reset_index(drop=frame.index.names == [None])
+    frame = from_arrow(table.cast(schema), ignore_metadata=False)
+    return frame.reset_index(drop=frame.index.names == [None])
+
+
+def from_arrow(table: "pyarrow.Table | pyarrow.RecordBatch", ignore_metadata: bool) -> pd.DataFrame:
+    """With pandas' own metadata, some columns may become the index."""
+    arrow = optional_module("pyarrow", "files")
+    frame = table.to_pandas(ignore_metadata=ignore_metadata)
     for label, column in zip(table.column_names, table.columns, strict=True):
         # Beside a null, pandas turns whole numbers into floats, which merges long codes.
         has_gaps = arrow.types.is_integer(column.type) and column.null_count

@@ -27,6 +27,7 @@ class Appraisal(NamedTuple, Generic[Figure]):
     residual_variance: Figure
     shift_variance: Figure  # what the coefficients' error adds to the draws
     estimate: Figure
+    last_slope: Figure  # how far the estimate moves with the last pinned target
 
 
 def _by_row(prior: Prior, area: int, borrowing: Borrowing) -> tuple[Floats, Floats]:
@@ -93,7 +94,7 @@ def appraise(prior: Prior, area: int, borrowing: Borrowing) -> Appraisal[float]:
     carriers = donors.effective(borrowing.base)
     squares = own @ own + others @ (others / donors.stands_for)
     if prior.learning is None:
-        return Appraisal(own.sum(), squares, carriers, *[np.nan] * 7)
+        return Appraisal(own.sum(), squares, carriers, *[np.nan] * 8)
 
     units = prior.design.units
     link = prior.learning.links[area]
@@ -111,4 +112,5 @@ def appraise(prior: Prior, area: int, borrowing: Borrowing) -> Appraisal[float]:
         residual_variance=borrowing.residual_variance,
         shift_variance=shifts.var(),
         estimate=estimate + shifts.mean(),
+        last_slope=borrowing.last_slope,
     )

@@ -30,6 +30,7 @@ class Borrowing(NamedTuple):
     typical_borrowed: Floats
     shifts: Floats  # (draw,): how far the base's mean of y is moved; empty for a fixed prior
     residual_variance: float  # of y under the typical weights, given the pinned features
+    last_slope: float  # of y on the last of those features, in the same regression
 
     @property
     def total_mass(self) -> Floats:
@@ -73,16 +74,18 @@ def _as_fixed(prior: Prior, area: int, footing: Footing) -> Borrowing:
     total = own.sum() + borrowed.sum()
     typical_own = _own_rows(prior, area, own / total)
     return Borrowing(
-        alpha, None, donors, base / base.sum(), typical_own, borrowed / total, np.zeros(0), 0.0
+        alpha, None, donors, base / base.sum(), typical_own, borrowed / total, np.zeros(0), 0.0, 0.0
     )
 
 
-def _residuals(y: Floats, x: Floats, weights: Floats) -> Floats:
-    """Return what is left of y by a weighted regression on the rows of x."""
+def _regression(y: Floats, x: Floats, weights: Floats) -> tuple[Floats, Floats]:
+    """Return the slopes of a weighted regression on the rows of x, and what is left of y."""
     mean, covariance = moments(weights, x)
-    terms = whitening(covariance) @ (x - mean[:, None])
+    matrix = whitening(covariance)
+    terms = matrix @ (x - mean[:, None])
     centred = y - weights @ y
-    return centred - (terms @ (weights * centred)) @ terms
+    coefficients = terms @ (weights * centred)
+    return coefficients @ matrix, centred - coefficients @ terms
 
 
 def _shifts(prior: Prior, area: int, link: Link, donors: Donors, base: Floats) -> Floats:
@@ -143,7 +146,9 @@ def _as_learnt(prior: Prior, area: int, footing: Footing, exact: bool) -> Borrow
     x = features[design.pinned[area]]
     y = prior.learning.y[units]
     shifts = _shifts(prior, area, link, donors, base)
-    score, leans = _leans(base, _residuals(y[len(own) :], x[:, len(own) :], base), shifts)
+    _, base_residuals = _regression(y[len(own) :], x[:, len(own) :], base)
+    score, leans = _leans(base, base_residuals, shifts)
+    slopes, residuals = _regression(y, x, typical)
     variation = None
     if exact:  # a chain keeps one alpha, with the median mass and the mean shift
         leaning = (base * np.exp(leans.mean() * score))[live]
@@ -162,7 +167,8 @@ def _as_learnt(prior: Prior, area: int, footing: Footing, exact: bool) -> Borrow
         typical_own=_own_rows(prior, area, typical[: len(own)]),
         typical_borrowed=typical[len(own) :],
         shifts=shifts,
-        residual_variance=float(typical @ _residuals(y, x, typical) ** 2),
+        residual_variance=float(typical @ residuals**2),
+        last_slope=slopes[-1] if len(slopes) else 0.0,
     )
 
 

@@ -209,3 +209,47 @@ class Shares(Constraint, Generic[Level]):
             )
             for level, member, share in zip(self.known, members, shares.T, strict=True)
         ]
+
+
+@dataclass(frozen=True, init=False)
+class Predicted(Constraint):
+    """Each area's mean of what a model predicts for its units is as the census says.
+
+    The model is the one that ``ebp`` fits. Each indicator gets its own prediction, such as a
+    unit's chance of being poor. The model need not be right, since it only guides the reweighting.
+
+    Args:
+        formula: Such as ``"income ~ age + education"``. ``gcdp`` then needs ``population``.
+        transform: The model's scale, as in ``ebp``.
+        covariate: Also use each area's mean prediction as a covariate of the learnt prior.
+
+    Example:
+        >>> sample, census = jaxsae.demo_census()
+        >>> known = [jaxsae.Predicted("income ~ schooling + urban")]
+        >>> fit = jaxsae.gcdp(sample, "income", "county", population=census, constraints=known)
+    """
+
+    transform: str | None = "box_cox"
+    covariate: bool = True
+
+    def __init__(
+        self, formula: str, *, transform: str | None = "box_cox", covariate: bool = True
+    ) -> None:
+        super().__init__(formula)
+        object.__setattr__(self, "transform", transform)
+        object.__setattr__(self, "covariate", covariate)
+
+    @property
+    def formula(self) -> str:
+        return self.variable
+
+
+def check_constraints(constraints: Sequence[Constraint] | Constraint) -> Sequence[Constraint]:
+    if isinstance(constraints, Constraint):
+        return [constraints]
+    is_list = isinstance(constraints, list | tuple)
+    if not is_list or not all(isinstance(given, Constraint) for given in constraints):
+        raise InputError(
+            "constraints must be a list of jaxsae.Mean, Quantile, Variance, Shares or Predicted."
+        )
+    return constraints

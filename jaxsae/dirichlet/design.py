@@ -11,7 +11,7 @@ from ..data.survey import Areas, finite_number, read_survey
 from ..data.table import Key
 from ..errors import InputError
 from ..sampling.geometry.rows import ROUNDING, Flags, Floats, Indices
-from .constraints import Condition, Constraint, Context, Shares, groups_of
+from .constraints import Condition, Constraint, Context, Shares, check_constraints, groups_of
 from .units import Units, distinct_rows
 
 # Units are merged into cells if that leaves at most a third as many, and at most so many in all.
@@ -45,6 +45,8 @@ class Design:
     spanning: list[Spanning]
     unsampled: Floats  # infinite without ``fpc``
     known_part: Floats  # (area, feature): what the sampled units add to each mean
+    # (draw, area): if the last feature's targets are only estimates, draws of their errors.
+    target_errors: Floats | None = None
 
     @property
     def areas(self) -> Areas:
@@ -198,17 +200,13 @@ def prepare_design(
     size: str | None = None,
     weights: str | None = None,
     clusters: Key | None = None,
-    constraints: Sequence[Constraint] | Constraint = (),
+    constraints: Sequence[Constraint] = (),
     fpc: bool = False,
     tolerance: float = 0,
     missing: str = "error",
 ) -> Design:
     """Check the tables, and reduce them to limits and to units that differ in ``columns``."""
-    if isinstance(constraints, Constraint):
-        constraints = [constraints]
-    is_list = isinstance(constraints, list | tuple)
-    if not is_list or not all(isinstance(given, Constraint) for given in constraints):
-        raise InputError("constraints must be a list of jaxsae.Mean, Quantile, Variance or Shares.")
+    constraints = check_constraints(constraints)
     if fpc and size is None:
         raise InputError("fpc=True needs the areas' populations. Pass size=.")
     numbers = [*columns, *(c.variable for c in constraints if not isinstance(c, Shares))]

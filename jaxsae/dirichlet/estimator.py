@@ -44,6 +44,7 @@ class _Options(TypedDict, total=False):
     progress: bool | None
     clusters: Key | None
     covariates: Sequence[str]
+    population: object
 
 
 @overload
@@ -90,6 +91,7 @@ def gcdp(
     progress: bool | None = None,
     clusters: Key | None = None,
     covariates: Sequence[str] = (),
+    population: object = None,
 ) -> Posterior | Results[Posterior]:
     """Draw every area's mean of ``y`` from the constrained Dirichlet posterior.
 
@@ -105,7 +107,8 @@ def gcdp(
         areas: A table with a row for each area, sampled or not, and what is known of it.
         size: The column of ``areas`` with population sizes.
         weights: The column of ``sample`` with survey weights.
-        constraints: ``Mean``, ``Quantile``, ``Variance`` and ``Shares``, in any mix.
+        constraints: ``Mean``, ``Quantile``, ``Variance``, ``Shares`` and ``Predicted``, in any
+            mix.
         epsilon: ``"auto"`` learns the prior from the data. A number gives the thesis's posterior;
             so does a column of ``areas``, or a mapping from areas, with a number for each.
         fpc: Correct for a finite population. The default is to, if ``size`` is given and
@@ -132,6 +135,9 @@ def gcdp(
             They may be numbered within areas or across them, and a list of columns names them
             together.
         covariates: Numeric columns of ``areas`` that describe each area as a whole.
+        population: A census with a row for each unit, or the path of its file, in place of
+            ``areas`` or beside it. It gives the sizes, every known value that a constraint leaves
+            out, and each area's mean of any covariate that ``areas`` lacks.
 
     Returns:
         A ``Posterior``, or for a list of outcomes a ``Results`` with one for each. Compute from
@@ -170,6 +176,7 @@ def gcdp(
         progress=progress,
         clusters=clusters,
         covariates=covariates,
+        population=population,
     )
     plan = plan_runs(request)
     with progress_bar("Sampling", sum(len(m.areas) for m in plan.models), progress) as advance:

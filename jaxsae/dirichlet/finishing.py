@@ -38,7 +38,8 @@ def _params(run: Run, quantity: Quantity, request: Request) -> pd.Series:
     if request.clusters is not None:
         params["sigma2_c"] = link.cluster_variance * unit**2
     coefficients = link.coefficients[1 + len(run.design.table) :] / prior.learning.covariate_units
-    return pd.Series(params | dict(zip(request.covariate_names, coefficients * unit, strict=True)))
+    names = request.knowledge.covariates_for(quantity.wanted)
+    return pd.Series(params | dict(zip(names, coefficients * unit, strict=True)))
 
 
 def _flat(run: Run, draws: Draws, place: int) -> Floats:
@@ -71,11 +72,17 @@ def _calibrated(
     run: Run, quantity: Quantity, values: Floats, factors: Floats, known: Known
 ) -> Floats:
     errors = values - values.mean(axis=0)
-    if run.unsampled_shifts is not None and quantity.value_at is None:
-        shifts = run.unsampled_shifts - run.unsampled_shifts.mean(axis=0)
+    if run.shifts is not None and quantity.value_at is None:
+        shifts = run.shifts - run.shifts.mean(axis=0)
         errors += shifts * run.design.drawn_share * quantity.column.unit
-    errors = calibration.studentised(run, factors * errors)
-    wide = np.where(np.ptp(values, axis=0) > 0, values.mean(axis=0) + errors, values)
+    errors *= factors
+    varies = np.ptp(values, axis=0) > 0
+    if run.design.target_errors is not None:
+        slope = run.design.drawn_share * run.appraisal.last_slope * quantity.column.unit
+        errors += slope * run.design.target_errors
+        varies |= slope != 0
+    errors = calibration.studentised(run, errors)
+    wide = np.where(varies, values.mean(axis=0) + errors, values)
     low = np.maximum(known.low, quantity.limits[0])
     high = np.minimum(known.high, quantity.limits[1])
     return calibration.within_limits(wide, values, known._replace(low=low, high=high))
@@ -109,7 +116,7 @@ def _result(run: Run, quantity: Quantity, draws: Draws, request: Request) -> Pos
         known = Known.nothing(count)
 
     variance = share_of(means.var(axis=0), design.drawn_share**2)
-    if run.unsampled_shifts is not None:
+    if run.shifts is not None:
         variance += run.appraisal.shift_variance
     factors = calibration.factors(run, quantity, variance) * shortfall
     factors[np.ptp(values, axis=0) <= resolution] = 1

@@ -186,7 +186,7 @@ def learnt_prior(
     ``exact`` says that the prior is to be conditioned on the constraints, and not raked.
     """
     units = design.units
-    covariate_units = 2 * covariates.std(axis=0)
+    covariate_units = np.where(np.ptp(covariates, axis=0), 2 * covariates.std(axis=0), np.inf)
     covariates = (covariates - covariates.mean(axis=0)) / covariate_units
     plain_counts = kish_counts(units, represented(design))
     columns = [np.ones(len(units.unit)), design.usual_features[:, units.unit]]

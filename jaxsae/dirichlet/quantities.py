@@ -1,10 +1,8 @@
 """What is to be estimated: the columns that each draw reduces, and the way back to user's units."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from ..errors import InputError
@@ -48,31 +46,7 @@ class Quantity(NamedTuple):
     limits: tuple[float, float]
 
 
-def check_indicators(indicators: Mapping[str, Indicator | Callable]) -> dict[str, Indicator]:
-    if not isinstance(indicators, Mapping):
-        raise InputError(
-            "indicators must map names to indicators, as in {'median': Quantile(0.5)}."
-        )
-    checked: dict[str, Indicator] = {}
-    for name, given in indicators.items():
-        if isinstance(given, Indicator):
-            checked[str(name)] = given
-            continue
-        try:
-            vector = jax.ShapeDtypeStruct((7,), jnp.float32)
-            shape = jax.eval_shape(given, vector, vector).shape
-        except Exception as error:
-            shape = type(error).__name__
-        if shape != ():
-            raise InputError(
-                f"Indicator {name!r} must come from jaxsae.indicators, or be a function "
-                f"f(weights, values) in jax.numpy that returns one number. It gave {shape}."
-            )
-        checked[str(name)] = Custom(given)
-    return checked
-
-
-def _influence(wanted: Wanted, pooled: Pooled) -> Floats:
+def influence_values(wanted: Wanted, pooled: Pooled) -> Floats:
     values = wanted.kind._influence(pooled)
     if np.isfinite(values).all() and np.ptp(values) > _CONSTANT * np.abs(values).max():
         return values
@@ -101,7 +75,7 @@ def lay_out(
         reducer = item.kind._reducer()
         if isinstance(item.kind, Total) and units.survey.areas.sizes is None:
             raise InputError(f"Indicator {item.label!r} is a total, which needs size=.")
-        column = Column.of(_influence(item, pooled) if reducer and learnt else columns[0])
+        column = Column.of(influence_values(item, pooled) if reducer and learnt else columns[0])
         if item.label is None:
             outcome_at[item.outcome] = len(averaged)
         mean_at = outcome_at[item.outcome] if isinstance(item.kind, Total) else len(averaged)

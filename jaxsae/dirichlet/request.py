@@ -12,23 +12,24 @@ from ..data.plausible import doubt_far_values
 from ..data.survey import finite_number, whole_number
 from ..data.table import Key
 from ..errors import InputError, require_choice
-from ..indicators import Indicator
+from ..indicators import Indicator, check_indicators
 from ..results.posterior import INTERVALS
 from ..sampling.devices import check_memory, check_mesh, host_memory
 from ..sampling.geometry.rows import Floats
 from ..sampling.interface import SAMPLERS
 from ..sampling.problem import Settings
-from .constraints import Constraint
+from .constraints import Constraint, Predicted, check_constraints
 from .design import Design, prepare_design
+from .knowledge import Knowledge, by_outcome, from_census
 from .prior import Epsilon
-from .quantities import Wanted, check_indicators
+from .quantities import Wanted
 
 _SMALL_TABLE = 2_000_000  # areas times units, below which mean weights are kept unasked
 # How many arrays of that size a result holds or passes through.
 _ARRAYS_PER_OUTCOME = 7
 _ARRAYS_PER_INDICATOR = 4
 _ARRAYS_OF_WEIGHTS = 3
-_UNRECORDED = ("sample", "areas", "mesh", "progress", "memory_gb")
+_UNRECORDED = ("sample", "areas", "population", "mesh", "progress", "memory_gb")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,6 +62,7 @@ class Request:
     progress: bool | None
     clusters: Key | None
     covariates: Sequence[str] | str
+    population: object
 
     def __post_init__(self) -> None:
         if not self.outcomes:
@@ -81,7 +83,7 @@ class Request:
                 "clusters and covariates inform the prior that is learnt from the data, and a "
                 "numeric epsilon fixes the prior instead. Leave out epsilon, or leave them out."
             )
-        if self.covariate_names and self.areas is None:
+        if self.covariate_names and self.areas is None and self.population is None:
             raise InputError("covariates are columns of areas. Pass that table as well.")
 
     @property
@@ -119,36 +121,62 @@ class Request:
 
     @property
     def is_finite(self) -> bool:
-        return self.learns and self.size is not None if self.fpc is None else self.fpc
+        if self.fpc is not None:
+            return self.fpc
+        return self.learns and not (self.size is None and self.population is None)
 
     @cached_property
     def wanted(self) -> list[Wanted]:
-        indicators = check_indicators({} if self.indicators is None else self.indicators)
+        indicators = check_indicators(self.indicators)
         kinds = [(None, Indicator()), *indicators.items()]
         return [Wanted(outcome, *kind) for outcome in self.outcomes for kind in kinds]
 
-    def design(self, columns: Sequence[str]) -> Design:
-        return prepare_design(
-            self.sample,
+    @cached_property
+    def knowledge(self) -> Knowledge:
+        constraints = check_constraints(self.constraints)
+        stated = Knowledge(
+            sample=self.sample,
+            areas=self.areas,
+            size=self.size,
+            constraints=[given for given in constraints if not isinstance(given, Predicted)],
+            covariates=self.covariate_names,
+            predicted=by_outcome(constraints, self.outcomes),
+        )
+        if self.population is not None:
+            given = self.area, self.weights, self.missing, self.wanted
+            return from_census(stated, self.population, *given)
+        if stated.predicted:
+            raise InputError("Predicted needs a census with a row for each unit. Pass population=.")
+        return stated
+
+    def design(self, columns: Sequence[str], more: Sequence[Constraint] = ()) -> Design:
+        known = self.knowledge
+        design = prepare_design(
+            known.sample,
             columns,
             self.area,
-            self.areas,
-            size=self.size,
+            known.areas,
+            size=known.size,
             weights=self.weights,
             clusters=self.clusters,
-            constraints=self.constraints,
+            constraints=[*known.constraints, *more],
             fpc=self.is_finite,
             tolerance=self.tolerance,
             missing=self.missing,
         )
+        design.areas.doubts.update(known.doubts)
+        return design
 
-    def covariate_table(self, design: Design) -> Floats:
+    def covariate_table(self, design: Design, wanted: Wanted) -> Floats:
         """Return the (area, covariate) values as given."""
         areas = design.areas
-        table = np.empty((len(areas), len(self.covariate_names)))
-        for column, name in zip(table.T, self.covariate_names, strict=True):
+        names = self.knowledge.covariates_for(wanted)
+        table = np.empty((len(areas), len(names)))
+        for column, name in zip(table.T, names, strict=True):
             areas.table.column(name)  # a number is no covariate
             column[:] = areas.complete(name)
+            if name not in self.covariate_names:  # a prediction, which was checked as it was made
+                continue
             if not np.ptp(column):
                 raise InputError(f"The covariate {name!r} is the same in every area. Leave it out.")
             doubt_far_values(areas, name, column, column[design.units.n > 0])

@@ -7,14 +7,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..indicators import Total
+from ..indicators import Indicator, Total
 from ..sampling.geometry.rows import Flags, Floats
 from ..sampling.problem import Area, Model, Settings
 from .appraisal import Appraisal, appraise
 from .borrowing import borrow
+from .constraints import Mean
 from .design import Design
 from .easing import eased
 from .feasibility import settle
+from .predicted import residual_name
 from .prior import Prior, fixed_prior, learnt_prior
 from .quantities import Quantity, Wanted, lay_out
 from .request import Request
@@ -30,7 +32,7 @@ class Run:
     appraisal: Appraisal[Floats]
     approximate: Flags  # the nearest targets stand in for those asked for
     bridge: Floats  # added to the drawn part's standard mean, where targets were eased
-    unsampled_shifts: Floats | None  # (draw, area): the coefficients' error, if no draw has it
+    shifts: Floats | None  # (draw, area): the coefficients' error, if no draw has it
 
     @property
     def design(self) -> Design:
@@ -47,22 +49,60 @@ class Plan(NamedTuple):
         return [run.model for run in self.runs]
 
 
+def _level(request: Request, outcome: str) -> tuple[Floats, Floats]:
+    """Return the mean residual to expect of each area's unsampled units, and draws of its error."""
+    name = residual_name(outcome)
+    draws = int(request.num_chains) * int(request.num_samples)
+    wanted = [Wanted(name, None, Indicator())]
+    run = _run(request, request.design([name]), wanted, draws, keeps_shifts=True)
+    assert run.shifts is not None
+    found = run.appraisal
+    common = run.shifts - run.shifts.mean(axis=0)
+    own_sd = np.sqrt(np.maximum(found.mse - found.shift_variance, 0))
+    own = own_sd * np.random.default_rng([request.seed, 5]).standard_normal(common.shape)
+    _, shift, unit = run.quantities[0].column
+    return shift + unit * (found.estimate + run.bridge), unit * (common + own)
+
+
+def _with_last_targets(design: Design, targets: Floats, errors: Floats) -> Design:
+    last = design.conditions[-1]
+    drawn = design.unsampled > 0
+    low = design.low.copy()
+    high = design.high.copy()
+    low[drawn, -1] = high[drawn, -1] = (targets[drawn] - last.shift) / last.unit
+    return replace(design, low=low, high=high, target_errors=errors / last.unit)
+
+
 def _share_runs(request: Request) -> list[tuple[Design, list[Wanted]]]:
     """Sort the quantities into runs, so that asking for one more changes none of the others.
 
     Each learns its own prior, but for a total, which is the mean's. A fixed prior is the same for
-    all quantities that have the same distinct units.
+    all quantities that have the same distinct units and constraints.
     """
-    design_for = cache(request.design)
+    known = request.knowledge
+    level_of = cache(partial(_level, request))
+
+    @cache
+    def design_for(columns: tuple[str, ...], predicted: str | None, level: bool) -> Design:
+        more = [] if predicted is None else [Mean(predicted)]
+        if not level:
+            return request.design(columns, more)
+        design = request.design(columns, [*more, Mean(residual_name(columns[0]), known=np.nan)])
+        return _with_last_targets(design, *level_of(columns[0]))
+
     shared: list[tuple[Design, list[Wanted]]] = []
     for wanted in request.wanted:
-        design = design_for((wanted.outcome, *wanted.kind._needs))
+        columns = wanted.outcome, *wanted.kind._needs
+        level = request.learns and known.estimates_level(wanted)
+        design = design_for(columns, known.variable_for(wanted), level)
         for place, (earlier, members) in enumerate(shared):
             if isinstance(wanted.kind, Total):
                 joins = any(member[:2] == (wanted.outcome, None) for member in members)
                 units = earlier.units if joins else None
+            elif request.learns or known.predicted:
+                units = None
             else:
-                units = None if request.learns else earlier.units.including(design.units)
+                units = earlier.units.including(design.units)
             if units is not None:
                 shared[place] = replace(earlier, units=units), [*members, wanted]
                 break
@@ -74,11 +114,13 @@ def _share_runs(request: Request) -> list[tuple[Design, list[Wanted]]]:
 def _prior(request: Request, design: Design, first: Quantity, draws: int) -> Prior:
     if not request.learns:
         return fixed_prior(design, request.epsilon)
-    covariates = request.covariate_table(design)
+    covariates = request.covariate_table(design, first.wanted)
     return learnt_prior(design, first, covariates, draws, request.seed, exact=not request.rakes)
 
 
-def _run(request: Request, design: Design, wanted: Sequence[Wanted], draws: int) -> Run:
+def _run(
+    request: Request, design: Design, wanted: Sequence[Wanted], draws: int, keeps_shifts: bool
+) -> Run:
     exact = not request.rakes
     quantities, values, statistic = lay_out(design.units, wanted, request.learns)
     prior, bridge = eased(_prior(request, design, quantities[0], draws), request.tolerance)
@@ -103,7 +145,7 @@ def _run(request: Request, design: Design, wanted: Sequence[Wanted], draws: int)
             )
         )
         appraisals.append(appraise(prior, index, borrowing))
-        if exact and request.learns:
+        if keeps_shifts:
             shifts.append(borrowing.typical_borrowed.sum() * borrowing.shifts)
 
     if request.rakes and not request.learns:
@@ -123,13 +165,16 @@ def _run(request: Request, design: Design, wanted: Sequence[Wanted], draws: int)
         mean_weights=has_a_mean and request.keeps_weights(design),
     )
     appraisal = Appraisal(*np.array(appraisals).T)
-    unsampled_shifts = np.transpose(shifts) if shifts else None
-    return Run(prior, quantities, model, appraisal, geometry.approximate, bridge, unsampled_shifts)
+    by_draw = np.transpose(shifts) if shifts else None
+    return Run(prior, quantities, model, appraisal, geometry.approximate, bridge, by_draw)
 
 
 def plan_runs(request: Request) -> Plan:
     """Do everything that comes before sampling."""
     shared = _share_runs(request)
     settings = request.settings(shared[0][0])
-    runs = [_run(request, design, wanted, settings.draws) for design, wanted in shared]
+    keeps_shifts = request.learns and not request.rakes
+    runs = [
+        _run(request, design, wanted, settings.draws, keeps_shifts) for design, wanted in shared
+    ]
     return Plan(request, settings, runs)

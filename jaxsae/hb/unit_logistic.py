@@ -8,6 +8,7 @@ from scipy import stats
 from scipy.sparse import csr_array
 from scipy.special import expit
 
+from ..data.census import whole_table
 from ..data.formula import Formula
 from ..data.labels import factorize, match
 from ..data.models import Covariates
@@ -60,7 +61,7 @@ def logistic(
     parsed, settings, frame = (
         Formula.parse(formula),
         Options.of(options),
-        Table(population, "population"),
+        Table(whole_table(population, area), "population"),
     )
     frame.refuse(frame.is_missing(area), area, "missing", "Give every row an area.")
     homes, listed = frame.groups(area)

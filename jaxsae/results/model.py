@@ -1,7 +1,7 @@
 """The result of fitting a parametric model."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..data.survey import Areas
 from ..data.table import Floats
+from .checks import Check, explained, normality
 from .result import Result, first_status
 
 
@@ -27,6 +28,9 @@ class ModelResult(Result):
     _observations: int
     # Refits without each area: the parameters, and Cook's distance for the coefficients.
     _deletions: Callable[[], tuple[Floats, Floats]]
+    # Standardised predictions, by the name of their level. The areas' are NaN without a sample.
+    _effects: dict[str, Floats] = field(default_factory=dict)
+    _explained: dict[str, float] = field(default_factory=dict)  # kinds of R-squared
 
     @property
     def aic(self) -> float:
@@ -42,6 +46,18 @@ class ModelResult(Result):
         head = pd.DataFrame({"area": self.areas, "cooks_distance": distance})
         without = pd.DataFrame(params, columns=[f"{name} without" for name in self.params.index])
         return pd.concat([head, without], axis=1)
+
+    def _model_checks(self) -> list[Check]:
+        found = [explained(kind, share) for kind, share in self._explained.items()]
+        found += normality("residuals", self.residuals.to_numpy())
+        for level, effects in self._effects.items():
+            found += normality(f"{level} effects", effects)
+        return found
+
+    def _area_residuals(self) -> Floats | None:
+        if "area" in self._effects:
+            return self._effects["area"]
+        return self.residuals.to_numpy() if self.residuals.index.equals(self.areas) else None
 
     def _details(self) -> list[str]:
         table = pd.DataFrame(

@@ -14,9 +14,9 @@ from ..data.labels import distinct, match
 from ..data.survey import Areas, finite_number
 from ..data.table import Floats, Table
 from ..diagnostics import diagnose
-from ..errors import InputError, optional_module, require_choice, suggestion
+from ..errors import InputError, optional_module, require_choice
 from . import intervals, storage
-from .result import Interval, Limits, Result, all_ok, flag
+from .result import Interval, Limits, Result, all_ok, flag, indicator_of, require_additive
 
 INTERVALS = ("calibrated", "posterior", "hpd", "wdp", "wdp_simulated")
 
@@ -53,10 +53,7 @@ class Posterior(Result):
     _reweighting: Reweighting | None = None
 
     def __getitem__(self, name: str) -> "Posterior":
-        if name not in self.indicators:
-            hint = suggestion(name, self.indicators) if self.indicators else "Pass indicators=."
-            raise InputError(f"This fit has no indicator {name!r}. {hint}")
-        return self.indicators[name]
+        return indicator_of(self.indicators, name)
 
     @property
     def mean_weights(self) -> Floats:
@@ -223,11 +220,7 @@ class Posterior(Result):
         return pd.DataFrame(self._by_label({"estimate": estimate, "status": self.status}))
 
     def _benchmark_terms(self) -> tuple[bool, Limits]:
-        if self.settings.get("additive") is False:
-            raise InputError(
-                "This indicator is not a mean or a total, so the areas' values do not add up to a "
-                "figure that they could be benchmarked to."
-            )
+        require_additive(self.settings.get("additive", True))
         return self.settings.get("additive") == "sum", self._certain
 
     def _moved_to(self, estimate: Floats) -> Self:

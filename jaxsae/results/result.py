@@ -9,11 +9,13 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from ..data.labels import joined
+from ..data.labels import joined, match
+from ..data.proximity import read_proximity
 from ..data.survey import Areas, finite_number
 from ..data.table import Floats
-from ..errors import InputError, require_choice, warn
+from ..errors import InputError, require_choice, suggestion, warn
 from .benchmarking import benchmarked
+from .checks import Check, against_direct, morans_i, standardised_gaps
 from .display import readable
 
 Interval = tuple[Floats, Floats, Floats]  # sd, lower, upper
@@ -39,6 +41,7 @@ class Result:
     _columns: dict[str, Any] = field(default_factory=dict)
     # Maps a normal deviate to each area's limit, where the interval is not symmetric.
     _limit: Callable[[float], Floats] | None = None
+    _direct_sd: Floats | None = None  # goes with the column "direct", for area-level data
 
     @property
     def areas(self) -> pd.Index:
@@ -69,6 +72,50 @@ class Result:
             heading = f"area_{name}" if name in (*figures, "area", "outcome") else name
             labels[heading] = self._areas.table.column(name).to_numpy()
         return labels | figures
+
+    def checks(self, direct: "Result | None" = None, proximity: object = None) -> pd.DataFrame:
+        """Return what can be checked of the model, as a table.
+
+        A parametric model gives R-squared and the normality of its residuals and effects. With
+        direct estimates come Brown's checks of fit and of bias, and with neighbours, Moran's I.
+
+        Args:
+            direct: The result of ``jaxsae.direct``. An area-level model has its own already.
+            proximity: The areas' neighbours, as ``fay_herriot`` takes them.
+
+        Returns:
+            A row for each check, with its ``statistic``, its ``p_value`` and its ``meaning``.
+        """
+        found = self._model_checks()
+        theirs = self._direct_figures(direct)
+        residuals = self._area_residuals()
+        if theirs is not None:
+            found += against_direct(self.estimate, self.sd, *theirs)
+            if residuals is None:
+                residuals = standardised_gaps(self.estimate, self.sd, *theirs)
+        if proximity is not None:
+            if residuals is None:
+                raise InputError("Moran's I needs a residual for each area. Pass direct=.")
+            found += morans_i(residuals, read_proximity(proximity, self._areas))
+        return pd.DataFrame(found, columns=Check._fields)
+
+    def _model_checks(self) -> list[Check]:
+        return []
+
+    def _area_residuals(self) -> Floats | None:
+        return None
+
+    def _direct_figures(self, direct: "Result | None") -> tuple[Floats, Floats] | None:
+        """Each area's direct estimate and its standard error, or NaN where it has none."""
+        if direct is None:
+            return None if self._direct_sd is None else (self._columns["direct"], self._direct_sd)
+        if not isinstance(direct, Result):
+            raise InputError("direct must be the result of jaxsae.direct.")
+        sampled = ~np.isnan(direct.estimate)
+        places = match(list(direct.areas[sampled]), list(self.areas), "direct", "this result")
+        figures = np.full((2, len(self.areas)), np.nan)
+        figures[:, places] = direct.estimate[sampled], direct.sd[sampled]
+        return figures[0], figures[1]
 
     def _sizes(self, size: object) -> Floats:
         if isinstance(size, str):
@@ -163,6 +210,21 @@ class Results(dict[str, Kind]):
         """Stack the summaries, with their names in the column ``outcome``."""
         tables = {name: result.summary(level) for name, result in self.items()}
         return pd.concat(tables, names=["outcome", None]).reset_index(0).reset_index(drop=True)
+
+
+def indicator_of(indicators: dict[str, Kind], name: str) -> Kind:
+    if name not in indicators:
+        hint = suggestion(name, indicators) if indicators else "Pass indicators=."
+        raise InputError(f"This fit has no indicator {name!r}. {hint}")
+    return indicators[name]
+
+
+def require_additive(additive: bool | str) -> None:
+    if additive is False:
+        raise InputError(
+            "This indicator is not a mean or a total, so the areas' values do not add up to a "
+            "figure that they could be benchmarked to."
+        )
 
 
 def all_ok(count: int) -> NDArray[np.object_]:

@@ -70,11 +70,15 @@ def check_memory(needed: float, budget: float) -> None:
         )
 
 
-def check_mesh(mesh: Mesh, num_chains: int) -> None:
-    if not isinstance(mesh, Mesh) or not set(mesh.axis_names) <= set(AXES):
+def check_mesh_axes(mesh: Mesh | None) -> None:
+    if mesh is not None and not (isinstance(mesh, Mesh) and set(mesh.axis_names) <= set(AXES)):
         raise InputError(
             "mesh must come from jax.make_mesh, with axes named 'chains', 'areas' or 'replicates'."
         )
+
+
+def check_mesh(mesh: Mesh, num_chains: int) -> None:
+    check_mesh_axes(mesh)
     if num_chains % (size := mesh.shape.get("chains", 1)):
         raise InputError(f"num_chains must be a multiple of the mesh's {size} devices for chains.")
 

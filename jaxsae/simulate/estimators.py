@@ -24,7 +24,7 @@ Columns: TypeAlias = pd.DataFrame | dict[str, Any]
 _RERUNS = 2
 # A checkpoint knows a study by its estimators' repr. These are left out of it at their defaults,
 # so that a checkpoint from before they existed still resumes.
-_LATER_ARGUMENTS = {"clusters": None, "covariates": ()}
+_LATER_ARGUMENTS = {"clusters": None, "covariates": (), "population": None}
 
 
 class Replicate(NamedTuple):
@@ -83,7 +83,7 @@ class GCDP:
         shown = {
             name: value
             for name, value in (self.arguments | {"mesh": None}).items()
-            if name not in _LATER_ARGUMENTS or value != _LATER_ARGUMENTS[name]
+            if name not in _LATER_ARGUMENTS or repr(value) != repr(_LATER_ARGUMENTS[name])
         }
         return f"GCDP({shown}, also={self.also}, least_ess={self.least_ess})"
 

@@ -1,0 +1,1 @@
+"""The empirical best predictor: any indicator, from a survey and a census of units."""

@@ -1,0 +1,146 @@
+"""A census: a row for each unit of the population. It is gone through in pieces."""
+
+import os
+import re
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from ..errors import InputError, require_choice
+from .labels import distinct, factorize, in_order, match
+from .pieces import PIECE_ROWS, LargeFile
+from .survey import Areas, Survey
+from .table import Floats, Key, Table, names_of
+
+Indices = NDArray[np.intp]
+_PLACES = re.compile(r"\d+ rows? \(.*?\)|\(\d+ of its cells\)")  # where in a piece a note applies
+
+
+class Numbering:
+    """Numbers a key's labels in the order that they appear, through all the pieces."""
+
+    def __init__(self, key: Key | None) -> None:
+        """Without a key, every row has the label "all"."""
+        self.key = key
+        self._numbers: dict[object, int] = {}
+        self._parts: list[pd.DataFrame] = []  # the key's columns, in each label's first row
+
+    def __len__(self) -> int:
+        return len(self._numbers)
+
+    @property
+    def labels(self) -> list:
+        return list(self._numbers)
+
+    def codes(self, piece: Table) -> Indices:
+        if self.key is None:
+            self._numbers["all"] = 0
+            return np.zeros(len(piece), np.intp)
+        codes, levels = factorize(piece.labels(self.key))
+        before = len(self)
+        numbers = np.array([self._numbers.setdefault(label, len(self)) for label in levels])
+        if len(self) > before:
+            first = np.unique(codes, return_index=True)[1][numbers >= before]
+            columns = {name: piece.column(name).iloc[first].tolist() for name in names_of(self.key)}
+            self._parts.append(pd.DataFrame(columns))
+        return numbers[codes]
+
+    def as_areas(self, notes: list[str]) -> tuple[Areas, Indices]:
+        """Return the labels in sorted order, and the number of each."""
+        labels = self.labels
+        distinct(pd.Series(labels), f"{self.key!r} in population")
+        order = in_order(labels)
+        frame = pd.concat(self._parts or [pd.DataFrame({"area": labels})], ignore_index=True)
+        table = Table(frame.iloc[order].reset_index(drop=True), "areas", notes)
+        index = pd.Index([labels[place] for place in order], tupleize_cols=False)
+        return Areas(table, index, key=tuple(frame) if frame.shape[1] > 1 else ()), order
+
+
+class Tally:
+    """Sums of some columns by area, which grow as pieces bring new areas."""
+
+    def __init__(self, width: int) -> None:
+        self.sums = np.zeros((0, width))
+
+    def add(self, codes: Indices, columns: Sequence[Floats]) -> None:
+        found = [np.bincount(codes, column, len(self.sums)) for column in columns]
+        sums = np.reshape(found, (len(columns), -1)).T
+        sums[: len(self.sums)] += self.sums
+        self.sums = sums
+
+
+def sampled_places(survey: Survey, areas: Areas) -> Indices:
+    """Where each of the sample's areas stands among those of the census."""
+    return match(list(survey.areas.labels), list(areas.labels), "The sample", "population")
+
+
+@dataclass(frozen=True)
+class Census:
+    source: object  # a table, or the path of a file
+    missing: str
+    notes: list[str]
+
+    def _frames(
+        self, text: Sequence[str], wanted: Sequence[str] | None, notes: list[str]
+    ) -> Iterator[pd.DataFrame]:
+        source = self.source
+        if isinstance(source, str | os.PathLike):
+            source = LargeFile(source)
+        if isinstance(source, LargeFile):
+            frames = source.pieces(text, wanted, notes)
+        else:
+            frames = iter([Table(source, "population", notes).frame])
+        for frame in frames:
+            for start in range(0, len(frame), PIECE_ROWS):
+                yield frame.iloc[start : start + PIECE_ROWS]
+
+    def first_piece(self) -> Table:
+        """Shows which columns there are."""
+        for frame in self._frames((), None, []):
+            return Table(frame, "population")
+        raise InputError("population has no rows.")
+
+    def pieces(
+        self, numbers: Sequence[str], labels: Sequence[Key], every_column: bool = False
+    ) -> Iterator[Table]:
+        """Yield the rows that have a value in all these columns."""
+        require_choice("missing", self.missing, ("error", "drop"))
+        text = [name for key in labels for name in names_of(key)]
+        wanted = None if every_column else [*numbers, *text]
+        notes: list[str] = []
+        left_out = Counter[str]()
+        is_empty = True
+        for frame in self._frames([name for name in text if name not in numbers], wanted, notes):
+            piece = Table(frame, "population", notes)
+            gaps = {name: piece.is_missing(name) for name in text}
+            gaps |= {name: np.isnan(piece.numbers(name)) for name in numbers}
+            for name, rows in gaps.items():
+                if self.missing == "error":
+                    piece.refuse(rows, name, "missing", "Fill them in, or pass missing='drop'.")
+                left_out[name] += int(rows.sum())
+            if (kept := ~np.any([np.zeros(len(piece), bool), *gaps.values()], axis=0)).any():
+                is_empty = False
+                yield piece.subset(kept)
+        if is_empty:
+            raise InputError("No rows of population are left. Check for columns that are empty.")
+        for name, count in (+left_out).items():
+            notes.append(f"Left out {count:,} rows of population where {name!r} is missing.")
+        # Many pieces may say the same, each of its own rows.
+        by_kind = {_PLACES.sub("", text): text for text in reversed(notes)}
+        self.notes.extend(text for text in reversed(by_kind.values()) if text not in self.notes)
+
+
+def whole_table(source: object, area: Key) -> object:
+    """For an estimator that needs the whole census at once. A table is returned as it is."""
+    if isinstance(source, str | os.PathLike):
+        source = LargeFile(source)
+    if not isinstance(source, LargeFile):
+        return source
+    notes: list[str] = []
+    frame = pd.concat(source.pieces(names_of(area), None, notes))
+    frame.attrs["notes"] = notes
+    return frame
