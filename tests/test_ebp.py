@@ -277,8 +277,8 @@ def test_doubts_are_stated():
     assert set(fit().status) == {"ok"} and not fit().notes
     for wrong in (CENSUS.x / 1000, CENSUS.x + 1.5):
         assert set(fit(census=CENSUS.assign(x=wrong)).status) == {"x differs in the census"}
-    assert "many small clusters" in fit(census=CENSUS.drop(columns="psu"), clusters="psu").notes[0]
-    assert "20 of the 20 sampled" in fit(census=CENSUS.assign(psu=9), clusters="psu").notes[0]
+    assert "many small clusters" in fit(census=CENSUS.drop(columns="psu"), clusters="psu").notes[-1]
+    assert "20 of the 20 sampled" in fit(census=CENSUS.assign(psu=9), clusters="psu").notes[-1]
     assert "never in" in fit(census=CENSUS.assign(side=0), formula="y ~ C(side)").notes[0]
     rich = fit(census=CENSUS.assign(x=CENSUS.x.mask(CENSUS.id == 0, 12)), transform="log")
     assert list(rich.status[:2]) == ["extrapolated", "ok"]

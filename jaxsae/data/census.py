@@ -64,11 +64,11 @@ class Tally:
     """Sums of some columns by area, which grow as pieces bring new areas."""
 
     def __init__(self, width: int) -> None:
-        self.sums = np.zeros((0, width))
+        self.sums: Floats = np.zeros((0, width))
 
     def add(self, codes: Indices, columns: Sequence[Floats]) -> None:
         found = [np.bincount(codes, column, len(self.sums)) for column in columns]
-        sums = np.reshape(found, (len(columns), -1)).T
+        sums = np.array(found, float).T
         sums[: len(self.sums)] += self.sums
         self.sums = sums
 

@@ -83,7 +83,7 @@ def unit_moments(
         if average.power == 0:
             above = ndtr((scale.forward(average.above) - centre) / sd)
             chance = np.maximum(ndtr((scale.forward(average.below) - centre) / sd) - above, 0)
-            moments.append([chance, chance])
+            moments.append(np.array([chance, chance]))
             continue
         key = average._replace(power=1)  # a gap and its square come from one integral
         if key not in powers:
