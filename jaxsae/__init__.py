@@ -7,7 +7,7 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from . import indicators, sampling
-from .classical.design_based import direct
+from .classical.design_based.estimator import direct
 from .classical.empirical_best.estimator import ebp
 from .classical.fay_herriot import fay_herriot
 from .classical.indirect import (
@@ -19,6 +19,9 @@ from .classical.indirect import (
 )
 from .classical.logistic import logistic_eb
 from .classical.nested_error import nested_error
+from .classical.rao_yu import rao_yu
+from .classical.selection import Selection, stepwise
+from .data.adjacency import Neighbours
 from .data.files import read_table
 from .demo import demo_census, demo_data
 from .dirichlet.constraints import Mean, Predicted, Quantile, Shares, Variance
@@ -27,6 +30,7 @@ from .dirichlet.unconstrained import closed_form, polya
 from .errors import InfeasibleError, InputError, SamplingWarning
 from .results.census import CensusResult
 from .results.model import ModelResult
+from .results.panel import PanelResult
 from .results.posterior import Posterior, load
 from .results.result import Result, Results
 from .version import __version__ as __version__
@@ -40,12 +44,15 @@ __all__ = [
     "InputError",
     "Mean",
     "ModelResult",
+    "Neighbours",
+    "PanelResult",
     "Posterior",
     "Predicted",
     "Quantile",
     "Result",
     "Results",
     "SamplingWarning",
+    "Selection",
     "Shares",
     "Variance",
     "closed_form",
@@ -63,11 +70,13 @@ __all__ = [
     "logistic_eb",
     "nested_error",
     "polya",
+    "rao_yu",
     "read_table",
     "report",
     "sampling",
     "simulate",
     "smooth_variances",
+    "stepwise",
     "survey_regression",
     "synthetic",
 ]

@@ -1,11 +1,12 @@
 """Quantities other than the mean.
 
-Pass them to ``gcdp`` or ``ebp`` by name, as ``indicators={"median": Quantile(0.5)}``, and read
-``fit["median"]``. A plain JAX function ``f(weights, values)`` that returns one number works too.
+Pass them to ``gcdp``, ``ebp`` or ``direct`` by name, as ``indicators={"median": Quantile(0.5)}``,
+and read ``fit["median"]``. A JAX function ``f(weights, values)`` that returns one number works too.
 """
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import jax
 import jax.numpy as jnp
@@ -70,6 +71,10 @@ class Indicator:
     def _influence(self, pooled: Pooled) -> Floats:
         """The values that its prior is learnt on, whose mean moves as the indicator does."""
         return self._columns(pooled)[0]
+
+    def _influence_divisor(self, pooled: Pooled) -> float:
+        """What brings ``_influence`` to the indicator's own units."""
+        return 1.0
 
     @property
     def _caution(self) -> float:
@@ -258,6 +263,9 @@ class Gini(Indicator):
         gini = weights @ distance / (2 * mean) if mean else 0
         return (distance - gini * y)[np.argsort(order)]
 
+    def _influence_divisor(self, pooled: Pooled) -> float:
+        return float(np.average(pooled.y, weights=pooled.weights))
+
     @property
     def _caution(self) -> float:
         return 0.25  # more than this costs accuracy where only the areas' levels differ
@@ -292,12 +300,17 @@ class QuintileShareRatio(Indicator):
 
     def _influence(self, pooled: Pooled) -> Floats:
         """A unit's excess over the top fifth's edge, plus the ratio times its lack below."""
-        shares = pooled.weights / pooled.weights.sum()
         top = pooled.quantile(1 - _FIFTH)
-        bottom = pooled.quantile(_FIFTH)
         excess = np.maximum(pooled.y - top, 0)
+        lack = np.maximum(pooled.quantile(_FIFTH) - pooled.y, 0)
+        richest = _FIFTH * top + np.average(excess, weights=pooled.weights)
+        return excess + lack * richest / self._influence_divisor(pooled)
+
+    def _influence_divisor(self, pooled: Pooled) -> float:
+        """The poorest fifth's total, for a population of one."""
+        bottom = pooled.quantile(_FIFTH)
         lack = np.maximum(bottom - pooled.y, 0)
-        return excess + lack * (_FIFTH * top + shares @ excess) / (_FIFTH * bottom - shares @ lack)
+        return float(_FIFTH * bottom - np.average(lack, weights=pooled.weights))
 
     @property
     def _caution(self) -> float:
@@ -320,14 +333,16 @@ class Custom(Indicator):
     def _of_sorted(self, weights: Array, values: Array) -> Array:
         return self(weights, values[:, None])
 
+    @cached_property
+    def _gradient(self) -> Callable[[Floats, Floats], Array]:
+        return jax.jit(jax.grad(self))
+
     def _influence(self, pooled: Pooled) -> Floats:
         """The gradient in the weights, or NaN if the function cannot be differentiated."""
         with jax.enable_x64(True):
             try:
-                gradient = jax.jit(jax.grad(self))
-                return np.asarray(
-                    gradient(pooled.weights / pooled.weights.sum(), pooled.y[:, None])
-                )
+                shares = pooled.weights / pooled.weights.sum()
+                return np.asarray(self._gradient(shares, pooled.y[:, None]))
             except (ValueError, TypeError, NotImplementedError, jax.errors.JaxRuntimeError):
                 return np.full(len(pooled.y), np.nan)
 

@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..data.table import Floats
+from ..errors import InputError
 from .search import best_variance, falling_root
 
-METHODS = ("reml", "ml", "fh", "pr")
+METHODS = ("reml", "ml", "fh", "pr", "adjusted")
 ZERO_NOTE = (
     "The variance of the area effects is estimated as 0, so no area effect is predicted. Areas do "
     "differ, so the sd is too small, above all where there is no sample."
@@ -79,6 +80,8 @@ class AreaModel:
                 )
 
             return falling_root(excess, 0 * most, most)
+        if method == "adjusted":
+            return self._adjusted(least, most)
         restricted = method == "reml"
         return best_variance(
             lambda sigma2: self.log_likelihood(sigma2, restricted),
@@ -87,8 +90,30 @@ class AreaModel:
             most,
         )
 
+    def _adjusted(self, least: Floats, most: Floats) -> Floats:
+        """Li and Lahiri (2010) maximise sigma2_v times the restricted likelihood."""
+        if self.used.sum(axis=-1).min() - self.x.shape[1] <= 2:
+            raise InputError(
+                "The adjusted likelihood has no peak unless the areas with data outnumber the "
+                "coefficients by three. Use fewer covariates."
+            )
+
+        def height(sigma2: Floats) -> Floats:
+            with np.errstate(divide="ignore"):
+                return self.log_likelihood(sigma2, True) + np.log(sigma2)
+
+        def slope(sigma2: Floats) -> Floats:  # times sigma2_v, to stay finite at zero
+            squares = np.sum(self.at(sigma2).weights ** 2, axis=-1)
+            return sigma2 * self._score(sigma2, True) + 2 / squares
+
+        return best_variance(height, slope, least, most)
+
     def accuracy(self, fit: Regression, method: str) -> tuple[Any, Any]:
-        """The variance and the bias of that estimate, to second order."""
+        """The variance and the bias of that estimate, to second order.
+
+        The adjusted estimate's bias is left in, since taking it out would bring back the MSE that
+        is too small.
+        """
         w, count = fit.weights, self.used.sum()
         if method == "fh":
             return 2 * count / w.sum() ** 2, 2 * (count * (w @ w) - w.sum() ** 2) / w.sum() ** 3
@@ -114,7 +139,9 @@ class AreaModel:
             return 2 * pull / (pull @ pull)
         again = fit.weights * (pull - self.x @ (fit.covariance @ (self.x.T @ (fit.weights * pull))))
         curvature = fit.weights @ fit.weights
-        if method == "reml":
+        if method == "adjusted":
+            curvature -= 2 / sigma2**2
+        if method != "ml":
             square = fit.covariance @ (self.x.T * fit.weights**2) @ self.x
             curvature += np.trace(square @ square) - 2 * fit.weights**3 @ self.leverage(fit)
         return 2 * again / (2 * pull @ again - curvature)

@@ -17,6 +17,7 @@ from .area_level import METHODS, ZERO_NOTE, AreaModel, Regression
 from .jackknife import jackknife
 from .search import batches
 from .spatial import spatial_fay_herriot
+from .subareas import grouped_fay_herriot
 from .transforms import TRANSFORMS
 
 _MSES = ("analytic", "area_specific_1", "area_specific_2", "design", "jackknife")
@@ -100,25 +101,27 @@ class _Fit:
 
 
 def _working_scale(
-    data: AreaData, precision: Precision, transform: str | None, n: Any, deff: Any
-) -> tuple[Floats, Floats]:
-    """Return the direct estimates and their variances on the scale of the model."""
-    if transform == "arcsine" and not precision.given and n is not None:
-        variances = data.sampling(deff, "design effect") / (4 * data.sampling(n, "sample size"))
-    else:
-        variances = precision.variances(data)
+    data: AreaData, precision: Precision, transform: str | None, n: str | None, deff: str | float
+) -> tuple[Floats, Floats, Floats]:
+    """Return the direct estimates and their variances on the model's scale, and their own sds."""
     if transform is None:
-        return data.y, variances
+        variances = precision.variances(data)
+        return data.y, variances, np.sqrt(variances)
     scale = TRANSFORMS[transform]
     fault = f"The {transform} scale needs estimates that are {scale.domain}, which they are not"
-    data.areas.refuse(data.seen & ~scale.allows(data.y), fault, "Fit without the transform.")
-    if precision.given:
+    remedy = "Use transform='arcsine'." if transform == "logit" else "Fit without the transform."
+    data.areas.refuse(data.seen & ~scale.allows(data.y), fault, remedy)
+    if transform != "log" and not precision.given and n is not None:
+        size = data.sampling(n, "sample size") / data.sampling(deff, "design effect")
+        variances = data.y * (1 - data.y) / size
+        if transform == "arcsine":  # which holds at 0 and 1 too
+            return scale.forward(data.y), 1 / (4 * size), np.sqrt(variances)
+    else:
+        variances = precision.variances(data)
         edge = (data.y == 0) | ((data.y == 1) & (transform == "arcsine"))
-        data.areas.refuse(
-            edge, "The proportion is 0 or 1", "Pass n= and deff= in place of variance=."
-        )
-        variances = scale.variance(data.y, variances)
-    return scale.forward(data.y), variances
+        remedy = "Pass n= and deff= in place of variance=."
+        data.areas.refuse(edge, "The proportion is 0 or 1", remedy)
+    return scale.forward(data.y), scale.variance(data.y, variances), np.sqrt(variances)
 
 
 def fay_herriot(
@@ -139,26 +142,45 @@ def fay_herriot(
     sd: str | float | None = None,
     cv: str | float | None = None,
     moe: str | float | None = None,
+    group: Key | None = None,
 ) -> ModelResult:
-    """Fit the area-level model, and return its EBLUP for every row of ``data``.
+    """Improve direct estimates with covariates of the areas, by Fay and Herriot's model.
 
     Args:
-        formula: Such as ``"y ~ x1 + x2"``. An area whose y is missing gets the synthetic estimate.
-        data: A row for each area.
+        formula: Such as ``"y ~ x1 + x2"``. An area whose y is missing is predicted by the model.
+        data: A table with a row for each area.
         area: The column of labels, or a list of several. By default rows count from 1.
         variance: The column of sampling variances of y, on y's own scale.
-        method: ``"reml"``, ``"ml"``, ``"fh"`` (Fay-Herriot moments) or ``"pr"`` (Prasad-Rao).
-        mse: ``"analytic"`` (3.7), ``"area_specific_1"`` (3.9), ``"area_specific_2"`` (3.10),
-            ``"jackknife"`` (4.4), or ``"design"`` (Rivest and Belmonte), which can be negative.
-        n: The column of sample sizes. With ``deff``, it can replace ``variance`` for ``"arcsine"``.
-        variance_df: The degrees of freedom of estimated variances, for the Rivest-Vandal term.
+        method: How the variance of the area effects is estimated: ``"reml"``, ``"ml"``, ``"fh"``
+            (Fay and Herriot's moments), ``"pr"`` (Prasad and Rao's), or ``"adjusted"`` (Li and
+            Lahiri's adjusted REML, which never gives zero).
+        mse: ``"analytic"`` (Rao's equation 3.7), ``"area_specific_1"`` (3.9),
+            ``"area_specific_2"`` (3.10), ``"jackknife"`` (4.4), or ``"design"`` (Rivest and
+            Belmonte's, which can be negative).
+        n: The column of sample sizes. For a proportion on the arcsine or logit scale, it can take
+            the place of ``variance``.
+        deff: The design effects that go with ``n``.
+        variance_df: The degrees of freedom of estimated variances, for Rivest and Vandal's term.
         effect_scale: A column of known factors on the area effects.
-        transform: ``"log"`` or ``"arcsine"``. Results come back on y's scale, corrected for bias.
-        proximity: For SAR(1) area effects, a square matrix in the order of the rows, or a table
-            with columns ``from``, ``to`` and ``weight``.
+        transform: ``"log"``, ``"arcsine"`` or ``"logit"``. Results come back on y's scale,
+            corrected for bias.
+        proximity: The areas' neighbours, for effects that follow a spatial autoregression: a
+            table with columns ``from``, ``to`` and perhaps ``weight``; a square matrix in the
+            order of the rows; or a GeoJSON map, as a path or as ``Neighbours``.
         size: The column of population sizes, for ``benchmark``.
-        sd, cv, moe: In place of ``variance``: standard errors, coefficients of variation (as
-            shares), or 90% margins of error.
+        sd: Standard errors, in place of ``variance``.
+        cv: Coefficients of variation, as shares, in place of ``variance``.
+        moe: 90% margins of error, in place of ``variance``.
+        group: The column with each area's group, such as its state, for a second level of effects.
+
+    Returns:
+        A ``ModelResult`` with a row for each row of ``data``.
+
+    Example:
+        >>> sample, areas = jaxsae.demo_data()
+        >>> direct = jaxsae.direct(sample, "income", "county", areas=areas)
+        >>> data = areas.assign(income=direct.estimate, se=direct.sd)
+        >>> fit = jaxsae.fay_herriot("income ~ degree", data, "county", sd="se", method="adjusted")
     """
     require_choice("method", method, METHODS)
     require_choice("mse", mse, _MSES)
@@ -166,23 +188,27 @@ def fay_herriot(
     if variance_df is not None and mse in ("design", "jackknife"):
         raise InputError(f"variance_df adds a term to the analytic MSEs, and not to mse={mse!r}.")
     given = read_area_data(formula, data, area, size)
-    y, psi = _working_scale(given, Precision(variance, sd, cv, moe), transform, n, deff)
+    y, psi, direct_sd = _working_scale(given, Precision(variance, sd, cv, moe), transform, n, deff)
+    structures = [
+        name for name, value in (("proximity", proximity), ("group", group)) if value is not None
+    ]
+    is_plain = (
+        method in ("reml", "ml") and mse == "analytic" and variance_df is effect_scale is None
+    )
+    if len(structures) > is_plain:
+        raise InputError(
+            f"With {structures[0]}=, use method 'reml' or 'ml', the analytic MSE, and no other "
+            "options."
+        )
     if proximity is not None:
-        if (
-            method not in ("reml", "ml")
-            or mse != "analytic"
-            or not variance_df is effect_scale is None
-        ):
-            raise InputError(
-                "With proximity=, use method 'reml' or 'ml', the analytic MSE, and no other "
-                "options."
-            )
         result, posterior_variance = spatial_fay_herriot(given, y, psi, proximity, method)
+    elif group is not None:
+        result, posterior_variance = grouped_fay_herriot(given, y, psi, group, method)
     else:
         scale = np.ones(len(y)) if effect_scale is None else given.areas.positive(effect_scale)
         freedom = None if variance_df is None else given.sampling(variance_df, "degrees of freedom")
         result, posterior_variance = _independent(given, y, psi, scale, method, mse, freedom)
-    result = replace(result, n=given.sample_sizes(n))
+    result = replace(result, n=given.sample_sizes(n), _direct_sd=direct_sd)
     if transform is None:
         return result
     back = TRANSFORMS[transform]
@@ -225,7 +251,7 @@ def _independent(
     why = "The design-based MSE is negative or undefined in {}, so there is no sd there."
     flag(status, given.areas, ~(errors >= 0), "no MSE", why, quiet=True)
     if fit.sigma2 == 0:
-        notes.append(ZERO_NOTE)
+        notes.append(f"{ZERO_NOTE} method='adjusted' never gives zero.")
     params = covariates.params(regression.beta * unit, sigma2_v=fit.sigma2 * unit**2)
 
     def deletions() -> tuple[Floats, Floats]:
@@ -237,6 +263,8 @@ def _independent(
 
     standardised = np.where(seen, regression.residuals * np.sqrt(regression.weights), np.nan)
     columns = {"gamma": fit.sigma2 * regression.weights, "direct": given.y}
+    fixed = np.var(covariates.x @ regression.beta)
+    total = fixed + fit.sigma2 * np.mean(scale**2)
     return ModelResult(
         method=f"Fay-Herriot ({method.upper()})",
         _areas=given.areas,
@@ -252,4 +280,7 @@ def _independent(
         log_likelihood=float(model.log_likelihood(fit.sigma2) - np.log(scaled[seen]).sum()),
         residuals=pd.Series(standardised, given.areas.labels),
         _deletions=deletions,
+        # An area's standardised effect is its standardised residual.
+        _effects={"area": standardised} if fit.sigma2 else {},
+        _explained={"marginal": float(fixed / total)} if total else {},
     ), g1 * scaled**2

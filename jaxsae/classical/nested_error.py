@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ..data.categories import KnownShares
+from ..data.clustering import read_clustering
 from ..data.models import UnitData, read_unit_data
 from ..data.survey import whole_number
 from ..data.table import Floats, Key
@@ -14,6 +15,7 @@ from ..errors import InputError, require_choice
 from ..results.model import ModelResult, cooks_distance, exact_fit
 from ..results.result import first_status
 from .area_level import ZERO_NOTE
+from .clustered import clustered_nested_error
 from .search import batches
 from .unit_level import METHODS, UnitModel, Variances, check_identified, estimate_variances
 from .variance_components import Sums
@@ -104,6 +106,7 @@ def nested_error(
     seed: int = 0,
     missing: str = "error",
     shares: KnownShares | None = None,
+    clusters: Key | None = None,
 ) -> ModelResult:
     """Fit the unit-level model, and return its EBLUP for every area.
 
@@ -121,6 +124,7 @@ def nested_error(
         missing: ``"drop"`` leaves out rows with missing values.
         shares: For each categorical covariate, ``{level: column of areas}`` with its proportions,
             percents or counts. A tuple of levels joins them into one.
+        clusters: The column that names the clusters within areas, for a second level of effects.
     """
     require_choice("method", method, METHODS)
     require_choice("mse", mse, ("analytic", "bootstrap"))
@@ -130,6 +134,7 @@ def nested_error(
         area,
         areas,
         also=(error_scale,),
+        keys=[] if clusters is None else [clusters],
         size=size,
         weights=weights,
         missing=missing,
@@ -144,6 +149,15 @@ def nested_error(
         estimate = model.means @ ordinary if np.ptp(data.y) else np.full(len(survey.n), data.y[0])
         params = covariates.params(ordinary, sigma2_v=0, sigma2_e=0)
         return exact_fit(title, survey.areas, survey.n, estimate, params)
+    bootstrap = None
+    if mse == "bootstrap":
+        bootstrap = whole_number("replicates", replicates, 2), whole_number("seed", seed, 0)
+    if clusters is not None:
+        if method == "fitting_of_constants" or error_scale is not None:
+            raise InputError("With clusters=, use method 'reml' or 'ml', and no error_scale=.")
+        clustering = read_clustering(survey, clusters, data.y)
+        if clustering.is_nested:
+            return clustered_nested_error(data, model, clustering, method, bootstrap)
     sums = model.sums(y)
     check_identified(sums, y @ (y / model.scale**2))
     found = estimate_variances(sums, method)
@@ -151,11 +165,10 @@ def nested_error(
         survey.sample.note(ZERO_NOTE)
     fit = model.predict(y, sums, found)
     known = np.where((model.fraction == 1)[:, None], model.plain @ model.x, model.means)
-    if mse == "analytic":
+    if bootstrap is None:
         errors = model.analytic_mse(sums, found, fit.gamma, method, survey.areas.sizes)
     else:
-        count, seed = whole_number("replicates", replicates, 2), whole_number("seed", seed, 0)
-        errors = _bootstrap_mse(model, found, method, survey.areas.sizes, count, seed)
+        errors = _bootstrap_mse(model, found, method, survey.areas.sizes, *bootstrap)
 
     profile, sigma2_e = sums.profile(found.ratio), float(found.sigma2_e)
     deviance = len(y) * np.log(2 * np.pi * sigma2_e) + profile.squares / sigma2_e
@@ -169,6 +182,9 @@ def nested_error(
         distance = cooks_distance(ordinary + profile.beta, beta, profile.inverse * sigma2_e)
         return np.hstack([variances, beta @ covariates.basis.T]), distance
 
+    effect_sd = np.sqrt(fit.gamma * found.ratio * sigma2_e)
+    fixed = np.var(model.x @ (ordinary + fit.beta)) / sigma2_e
+    total = float(fixed + found.ratio + np.mean(model.scale**2))
     return ModelResult(
         method=title,
         _areas=survey.areas,
@@ -186,4 +202,6 @@ def nested_error(
         _columns={"gamma": fit.gamma, "random_effect": fit.effect},
         _observations=len(y),
         _deletions=deletions,
+        _effects={"area": fit.effect / np.where(effect_sd > 0, effect_sd, np.nan)},
+        _explained={"marginal": fixed / total, "conditional": float(fixed + found.ratio) / total},
     )

@@ -1,11 +1,15 @@
 """Scales on which the Fay-Herriot model can be fitted, and the way back from each."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit, logit
 
 from ..data.table import Floats
+
+_NODES = 80
 
 
 class Transform(NamedTuple):
@@ -21,12 +25,12 @@ def _sine_squared(angle: Floats) -> Floats:
     return np.sin(np.clip(angle, 0, np.pi / 2)) ** 2
 
 
-def _sine_moments(mean: Floats, variance: Floats) -> tuple[Floats, Floats]:
-    nodes, weights = np.polynomial.hermite_e.hermegauss(80)
-    values, weights = (
-        _sine_squared(mean[:, None] + np.sqrt(variance)[:, None] * nodes),
-        weights / weights.sum(),
-    )
+def _moments(
+    back: Callable[[Floats], Floats], mean: Floats, variance: Floats
+) -> tuple[Floats, Floats]:
+    nodes, weights = np.polynomial.hermite_e.hermegauss(_NODES)
+    weights /= weights.sum()
+    values = back(mean[:, None] + np.sqrt(variance)[:, None] * nodes)
     first = values @ weights
     return first, (values - first[:, None]) ** 2 @ weights
 
@@ -46,6 +50,14 @@ TRANSFORMS = {
         lambda y: np.arcsin(np.sqrt(y)),
         lambda y, v: v / (4 * y * (1 - y)),
         _sine_squared,
-        _sine_moments,
+        partial(_moments, _sine_squared),
+    ),
+    "logit": Transform(
+        "strictly between 0 and 1",
+        lambda y: (y > 0) & (y < 1),
+        logit,
+        lambda y, v: v / (y * (1 - y)) ** 2,
+        expit,
+        partial(_moments, expit),
     ),
 }

@@ -1,9 +1,7 @@
 """What a result says of a fitted two-fold model: its parameters, residuals and influence."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import TypedDict
 
 import numpy as np
 import pandas as pd
@@ -11,26 +9,13 @@ import pandas as pd
 from ..data.clustering import Clustering
 from ..data.models import UnitData
 from ..data.table import Floats
-from ..results.model import cooks_distance
+from ..results.model import Described, cooks_distance
 from .two_fold import Effects, Indices, Ratios, TwoFold
-
-
-class Described(TypedDict):
-    """The fields that a ``ModelResult`` adds."""
-
-    params: pd.Series
-    standard_errors: pd.Series
-    log_likelihood: float
-    residuals: pd.Series
-    _observations: int
-    _deletions: Callable[[], tuple[Floats, Floats]]
-    _effects: dict[str, Floats]
-    _explained: dict[str, float]
 
 
 @dataclass(frozen=True)
 class Description:
-    """The model is fitted to t, and reported for intercept + slope · t."""
+    """The model is fitted to t, and reported for x · offset + slope · t."""
 
     data: UnitData
     clustering: Clustering
@@ -38,7 +23,7 @@ class Description:
     t: Floats
     ratios: Ratios
     restricted: bool
-    intercept: float
+    offset: Floats
     slope: float
     others: dict[str, float]  # parameters that come first, such as a transformation's
 
@@ -61,7 +46,7 @@ class Description:
         if self.clustering.is_nested:
             variances["sigma2_c"] = ratios.cluster * error_variance
         covariates = self.data.covariates
-        beta = self.slope * beta + self.intercept * covariates.x.sum(axis=0)
+        beta = self.slope * beta + self.offset
         return covariates.params(beta, **self.others, **variances, sigma2_e=error_variance)
 
     def _log_likelihood(self) -> float:
@@ -104,7 +89,7 @@ class Description:
         fitted = self.model.x @ self.effects.beta
         residuals = self.model.independent_residuals(self.t - fitted, self.ratios)
         residuals = residuals[np.argsort(self.clustering.rows)] / np.sqrt(self.error_variance)
-        explained = fitted.var() / self.error_variance
+        explained = np.var(fitted + self.model.x @ self.offset / self.slope) / self.error_variance
         total = explained + sum(self.ratios) + 1
         return Described(
             params=self._params(self.ratios, self.error_variance, self.effects.beta),

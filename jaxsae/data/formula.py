@@ -64,6 +64,28 @@ class Formula:
     def _term_names(self) -> list[str]:
         return [str(term) for term in self.terms]
 
+    @property
+    def has_intercept(self) -> bool:
+        return "1" in self._term_names
+
+    def factors_by_term(self) -> dict[str, frozenset[str]]:
+        """Each term but the intercept, as a formula would spell it, with its factors."""
+        quoted = {
+            alias: name if name.isidentifier() else f"`{name}`"
+            for alias, name in self.columns.items()
+        }
+        found = {}
+        for term in self.terms:
+            factors = [factor.expr for factor in term.factors]
+            spelt = re.sub(r"\bv\d+_", lambda alias: quoted[alias[0]], ":".join(factors))
+            found[spelt] = frozenset(map(self._named, factors))
+        found.pop("1", None)
+        return found
+
+    def with_terms(self, terms: list[str]) -> str:
+        response = self.response if self.response.isidentifier() else f"`{self.response}`"
+        return f"{response} ~ {' + '.join(terms if self.has_intercept else ['0', *terms]) or 1}"
+
     def _is_label(self, table: Table, alias: str) -> bool:
         is_declared = re.search(rf"\b(C|factor)\({alias}\)", " + ".join(self._term_names))
         return not table.is_numeric(self.columns[alias]) or is_declared is not None

@@ -4,8 +4,10 @@ from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from ..errors import InputError
+from .adjacency import is_map, touching
 from .labels import factorize, label_key, match
 from .survey import Areas
 from .table import Floats, Table
@@ -78,9 +80,10 @@ def _both_ways(matrix: Floats, areas: Areas) -> Floats:
     return matrix
 
 
-def read_proximity(source: object, areas: Areas) -> Floats:
-    """Return a square matrix with rows that sum to 1, or to 0 for an island."""
-    if {"from", "to"} <= set(map(label_key, getattr(source, "columns", ()))):
+def _weights(source: object, areas: Areas) -> Floats:
+    if is_map(source):
+        matrix = touching(source, areas)
+    elif {"from", "to"} <= set(map(label_key, getattr(source, "columns", ()))):
         matrix = _from_pairs(Table(source, "proximity"), areas)
     elif isinstance(source, pd.DataFrame):
         matrix = _from_frame(source, areas)
@@ -90,9 +93,25 @@ def read_proximity(source: object, areas: Areas) -> Floats:
     areas.refuse(~usable.all(axis=1), "proximity is missing or negative", "Correct it.")
     areas.refuse(np.diagonal(matrix) != 0, "An area is its own neighbour", "Set the diagonal to 0.")
     matrix = _both_ways(matrix, areas)
-    sums = matrix.sum(axis=1)
-    if not sums.any():
+    if not matrix.any():
         raise InputError("proximity gives no area a neighbour. Fit the model without it.")
+    return matrix
+
+
+def read_links(source: object, areas: Areas) -> NDArray[np.bool_]:
+    """Return a symmetric matrix that says only whether two areas are neighbours."""
+    matrix = _weights(source, areas)
+    links = matrix > 0
+    is_even = np.allclose(matrix, links * matrix.max(axis=1, keepdims=True))
+    if not is_even or np.any(links != links.T):
+        areas.table.note("This model counts all neighbours alike, and each pair both ways.")
+    return links | links.T
+
+
+def read_proximity(source: object, areas: Areas) -> Floats:
+    """Return a square matrix with rows that sum to 1, or to 0 for an island."""
+    matrix = _weights(source, areas)
+    sums = matrix.sum(axis=1)
     if np.any((sums > 0) & (np.abs(sums - 1) > 1e-6)):
         areas.table.note("The rows of the proximity matrix were scaled to sum to 1.")
         matrix /= np.where(sums, sums, 1)[:, None]

@@ -1,6 +1,6 @@
 """The checks that every estimator shares: areas, missing values, weights and sizes."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any
@@ -28,6 +28,14 @@ class Areas:
 
     def __len__(self) -> int:
         return len(self.labels)
+
+    def labelled(self, taken: Collection[str]) -> dict[str, object]:
+        """The labels, and the columns of a key if it has several, under headings not ``taken``."""
+        labels: dict[str, object] = {"area": self.labels}
+        for name in self.key:
+            heading = f"area_{name}" if name in (*taken, "area", "outcome") else name
+            labels[heading] = self.table.column(name).to_numpy()
+        return labels
 
     def named(self, flags: NDArray[np.bool_]) -> str:
         return f"area{'s' * (int(flags.sum()) > 1)} {listing(self.labels[flags])}"
@@ -83,7 +91,7 @@ def _listed_areas(table: Table, area: Key) -> Areas:
     if twice := [levels[code] for code in np.flatnonzero(np.bincount(codes) > 1)]:
         raise InputError(
             f"{table.name} lists {listing(twice)} more than once. Keep one row each, or name "
-            "every column that tells the areas apart."
+            "every column that tells the areas apart, such as the group that each lies in."
         )
     key = names_of(area) if len(names_of(area)) > 1 else ()
     return Areas(table, pd.Index(levels, tupleize_cols=False), key=key)

@@ -19,12 +19,13 @@ def approximate(
     areas: int,
     eta: Floats,
     working: Callable[[Floats], tuple[Floats, Floats]],
+    beta_sd: Floats | float = COEFFICIENT_SD,
 ) -> tuple[Normals, float]:
     """``working(eta)`` gives each row's working residual and precision.
 
     Also returns a rough sigma2_v.
     """
-    sigma2, prior = 0.25, np.diag([*[COEFFICIENT_SD**-2] * x.shape[1], 0])
+    sigma2, prior = 0.25, np.diag(np.append(np.ones(x.shape[1]) / beta_sd**2, 0))
     for _ in range(20):
         residual, precision = working(eta)
         sums = Sums.of(x, eta + np.clip(residual, -3, 3), codes, areas, precision)

@@ -1,18 +1,21 @@
 """The Fay-Herriot model under hierarchical Bayes."""
 
-from typing import Any
+from dataclasses import replace
+from typing import Any, Unpack
 
 import numpy as np
 from scipy import stats
 
 from ..classical.area_level import AreaModel
 from ..data.models import AreaData, read_area_data
+from ..data.proximity import read_links
 from ..data.table import Floats, Key
 from ..data.variances import Precision
 from . import models
+from .area_spatial import spatial_data
 from .priors import Flat, Matching, VariancePrior, check_prior
 from .result import HierarchicalFit, Observations, coefficient_draws, hierarchical_fit
-from .runner import Options, run
+from .runner import Options, Sampling, run
 
 
 def _reweighted(theta: Floats, sigma2: Floats, psi: Floats, seed: int) -> Floats:
@@ -33,23 +36,35 @@ def _reweighted(theta: Floats, sigma2: Floats, psi: Floats, seed: int) -> Floats
 
 
 def fit_normal(
-    method: str, given: AreaData, psi: Floats, n: Floats, prior: VariancePrior, options: Options
+    method: str,
+    given: AreaData,
+    psi: Floats,
+    n: Floats,
+    prior: VariancePrior,
+    options: Options,
+    proximity: object = None,
 ) -> HierarchicalFit:
     seen, x = given.seen, given.covariates.x
-    check_prior(prior, int(seen.sum()) - x.shape[1], matching=True)
+    check_prior(prior, int(seen.sum()) - x.shape[1], matching=proximity is None)
     ordinary = x[seen].T @ given.y[seen]
     residuals, precision = np.nan_to_num(given.y - x @ ordinary), np.where(seen, 1 / psi, 0)
     rough = AreaModel(x[seen], residuals[seen], psi[seen], np.ones(seen.sum())).estimate("pr")
     typical = rough + np.nanmedian(psi) / np.sqrt(seen.sum())
-    done = run(
-        models.fay_herriot, models.AreaData(x, residuals, precision, typical), (prior,), options
-    )
-    sigma2, beta = done.sites["sigma2_v"], ordinary + done.sites["beta"]
-    theta = beta @ x.T + done.sites["effect"]
+    areas = models.AreaData(x, residuals, precision, typical)
+    if proximity is None:
+        done = run(models.fay_herriot, areas, (prior,), options)
+    else:
+        links = read_links(proximity, given.areas)
+        done = run(models.bym2, spatial_data(areas, links), (prior,), options)
+    sigma2 = done.sites["sigma2_v"]
+    beta = ordinary + done.sites["beta"]
+    centre = beta @ x.T + done.sites.get("spatial", 0)
+    theta = centre + done.sites["effect"]
 
-    def marginal() -> Floats:  # with theta integrated out, LOO leaves out the whole area
+    def marginal() -> Floats:  # with its own effect integrated out, LOO leaves out the whole area
+        own = sigma2 * (1 - done.sites.get("phi", 0))
         return stats.norm.logpdf(
-            given.y[seen], beta @ x[seen].T, np.sqrt(sigma2[..., None] + psi[seen])
+            given.y[seen], centre[..., seen], np.sqrt(own[..., None] + psi[seen])
         )
 
     data = Observations(
@@ -65,7 +80,10 @@ def fit_normal(
             "Each area has its own matching prior, so the draws are not joint across areas. The "
             "parameters, and areas without data, are those of the flat prior."
         )
-    parameters = {"sigma2_v": sigma2} | coefficient_draws(given.covariates, beta)
+    parameters = {"sigma2_v": sigma2}
+    if proximity is not None:
+        parameters["phi"] = done.sites["phi"]
+    parameters |= coefficient_draws(given.covariates, beta)
     return hierarchical_fit(method, given.areas, n, draws, parameters, [data], done, options, prior)
 
 
@@ -81,15 +99,40 @@ def fay_herriot(
     sd: str | float | None = None,
     cv: str | float | None = None,
     moe: str | float | None = None,
-    **options: Any,
+    proximity: object = None,
+    **options: Unpack[Sampling],
 ) -> HierarchicalFit:
     """Fit the area-level model with known sampling variances, and a flat prior on the coefficients.
 
-    ``prior`` is for sigma2_v: ``Flat()``, ``HalfNormal(scale)``, ``InverseGamma(a, b)`` or
-    ``Matching()``. ``sd``, ``cv`` or a 90% ``moe`` can take the place of ``variance``.
+    Args:
+        formula: Such as ``"y ~ x1 + x2"``. An area whose y is missing is predicted by the model.
+        data: A table with a row for each area.
+        area: The column of labels, or a list of several. By default rows count from 1.
+        variance: The column of sampling variances of y.
+        prior: For the variance of the area effects: ``Flat()``, ``HalfNormal(scale)``,
+            ``InverseGamma(a, b)`` or ``Matching()``.
+        n: The column of sample sizes, which is only reported.
+        size: The column of population sizes, for ``aggregate`` and ``benchmark``.
+        sd: Standard errors, in place of ``variance``.
+        cv: Coefficients of variation, as shares, in place of ``variance``.
+        moe: 90% margins of error, in place of ``variance``.
+        proximity: The areas' neighbours, as ``jaxsae.fay_herriot`` takes them, for BYM2 effects.
+            A share ``phi`` of their variance is then spatial. The map may have islands.
+        **options: Those of the sampler, which ``jaxsae.hb`` lists.
+
+    Returns:
+        A ``HierarchicalFit`` with a row for each row of ``data``.
+
+    Example:
+        >>> sample, areas = jaxsae.demo_data()
+        >>> direct = jaxsae.direct(sample, "income", "county", areas=areas)
+        >>> data = areas.assign(income=direct.estimate, se=direct.sd)
+        >>> fit = jaxsae.hb.fay_herriot("income ~ degree", data, "county", sd="se")
     """
     given = read_area_data(formula, data, area, size)
     psi = Precision(variance, sd, cv, moe).variances(given)
-    return fit_normal(
-        "HB Fay-Herriot", given, psi, given.sample_sizes(n), prior, Options.of(options)
+    title = "HB Fay-Herriot" if proximity is None else "HB Fay-Herriot (BYM2)"
+    fit = fit_normal(
+        title, given, psi, given.sample_sizes(n), prior, Options.of(options), proximity
     )
+    return replace(fit, _columns={"direct": given.y}, _direct_sd=np.sqrt(psi))

@@ -1,7 +1,7 @@
 """Nandram and Sayit's (2011) models for counts, with what is known of the overall probability."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import numpyro.distributions as dist
@@ -15,7 +15,7 @@ from ..results.result import Results
 from . import models
 from .priors import Beta, Dirichlet
 from .result import HierarchicalFit, Observations, hierarchical_fit
-from .runner import Options, run
+from .runner import Options, Sampling, run
 
 
 def _fit(
@@ -87,7 +87,7 @@ def beta_binomial(
     *,
     weights: str | None = None,
     size: str | None = None,
-    **options: Any,
+    **options: Unpack[Sampling],
 ) -> HierarchicalFit:
     """Fit the beta-binomial model.
 
@@ -115,7 +115,7 @@ def dirichlet_multinomial(
     *,
     weights: str | None = None,
     size: str | None = None,
-    **options: Any,
+    **options: Unpack[Sampling],
 ) -> Results:
     """As ``beta_binomial``, for a column of ``counts`` for each category. Returns a fit for each.
 

@@ -1,7 +1,7 @@
 """Area-level models whose linking model is on a log or logit scale."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from scipy import stats
@@ -18,7 +18,7 @@ from .area_normal import fit_normal
 from .models.linked import sampling_variance
 from .priors import Flat, HalfNormal, VariancePrior, check_prior
 from .result import HierarchicalFit, Observations, coefficient_draws, hierarchical_fit
-from .runner import Options, run
+from .runner import Options, Sampling, run
 
 
 def _fit_linked(
@@ -98,7 +98,7 @@ def unmatched(
     size: str | None = None,
     sd: str | float | None = None,
     moe: str | float | None = None,
-    **options: Any,
+    **options: Unpack[Sampling],
 ) -> HierarchicalFit:
     """Fit normal direct estimates whose means follow a regression on the ``"log"`` or ``"logit"``
     scale.
@@ -172,7 +172,7 @@ def proportions(
     sd: str | float | None = None,
     cv: str | float | None = None,
     moe: str | float | None = None,
-    **options: Any,
+    **options: Unpack[Sampling],
 ) -> HierarchicalFit:
     """Fit one of Liu, Lahiri and Kalton's (2014) models for survey-weighted proportions.
 

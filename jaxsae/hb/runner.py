@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 import jax
 import jax.flatten_util
@@ -34,6 +34,18 @@ from ..progress import progress_bar
 _STEPS_PER_CALL = 50
 
 
+class Sampling(TypedDict, total=False):
+    """The keywords that every estimator passes on to the runner."""
+
+    num_chains: int
+    num_samples: int
+    num_warmup: int
+    seed: int
+    inference: str
+    interval: str
+    progress: bool | None
+
+
 @dataclass(frozen=True)
 class Options:
     num_chains: int = 4
@@ -45,7 +57,7 @@ class Options:
     progress: bool | None = None
 
     @classmethod
-    def of(cls, given: dict[str, Any]) -> "Options":
+    def of(cls, given: Sampling) -> "Options":
         known = inspect.signature(cls).parameters
         for name in given.keys() - known.keys():
             raise InputError(f"There is no option {name!r}. {suggestion(name, known)}")

@@ -1,151 +1,127 @@
 """The unit-level logistic mixed model, predicting finite-population proportions."""
 
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Unpack
 
 import numpy as np
-import pandas as pd
 from scipy import stats
-from scipy.sparse import csr_array
 from scipy.special import expit
 
-from ..data.census import whole_table
-from ..data.formula import Formula
-from ..data.labels import factorize, match
-from ..data.models import Covariates
-from ..data.plausible import doubt_far_values
-from ..data.survey import areas_among, read_survey
-from ..data.table import Floats, Key, Table
+from ..data.poststrata import Indices, Poststrata, read_poststrata
+from ..data.table import Floats, Key
 from . import models
 from .approximation import approximate
+from .models.logistic import GROUP_SD
+from .models.normal_effects import COEFFICIENT_SD
 from .priors import HalfNormal, VariancePrior, check_prior
 from .result import HierarchicalFit, Observations, coefficient_draws, hierarchical_fit
-from .runner import Options, run
+from .runner import Options, Sampling, run
+
+_MOST_LOGIT = 20  # beyond this a chance is 0 or 1, and a working residual would overflow
 
 
-def _both_tables(sample: Table, population: Table, numbers: list[str], labels: list[str]) -> Table:
-    """Stack the covariates, so that both tables get one coding."""
-    columns = {}
-    for name in numbers:
-        values = population.numbers(name)
-        population.refuse(np.isnan(values), name, "missing", "Fill them in.")
-        columns[name] = np.concatenate([sample.numbers(name), values])
-    for name in labels:
-        population.refuse(population.is_missing(name), name, "missing", "Fill them in.")
-        (codes, levels), (own, seen) = (
-            factorize(population.column(name)),
-            factorize(sample.column(name)),
-        )
-        own = match(seen, levels, f"{name!r} in sample", "population", "level")[own]
-        columns[name] = np.array(levels, object)[np.concatenate([own, codes])]
-    return Table(
-        pd.DataFrame(columns, range(len(sample) + len(population))), "sample and population"
-    )
+def _model_data(cells: Poststrata, finest: Indices, others: list[Indices]) -> models.LogisticData:
+    """The levels of the other groupings follow the covariates, as further coefficients."""
+    rows = cells.trials > 0
+    successes = cells.successes[rows]
+    trials = cells.trials[rows]
+    x = cells.covariates.x[rows]
+
+    def working(eta: Floats) -> tuple[Floats, Floats]:
+        p = expit(np.clip(eta, -_MOST_LOGIT, _MOST_LOGIT))
+        return (successes / trials - p) / (p * (1 - p)), trials * p * (1 - p)
+
+    levels = [np.arange(codes.max() + 1) for codes in others]
+    dummies = [codes[rows, None] == each for codes, each in zip(others, levels, strict=True)]
+    columns = np.hstack([x, *dummies])
+    sd = np.where(np.arange(columns.shape[1]) < x.shape[1], COEFFICIENT_SD, GROUP_SD)
+    near, typical = approximate(columns, finest[rows], finest.max() + 1, 0 * trials, working, sd)
+    groups = tuple(map(models.Grouping, [codes[rows] for codes in others], levels))
+    return models.LogisticData(x, finest[rows], successes, trials, near, typical, groups)
 
 
 def logistic(
     formula: str,
-    sample: Any,
+    sample: object,
     area: Key,
-    population: Any,
+    population: object,
     *,
     count: str | None = None,
     prior: VariancePrior = HalfNormal(1),
     missing: str = "error",
-    **options: Any,
+    groups: Sequence[Key] = (),
+    **options: Unpack[Sampling],
 ) -> HierarchicalFit:
     """Fit a binary outcome, and draw each area's proportion in its finite population.
 
-    ``population`` has the area and covariates of every unit, sampled ones included; or of every
-    kind of unit, with their number in the column ``count``.
+    With ``groups`` this is multilevel regression and poststratification.
+
+    Args:
+        formula: Such as ``"smokes ~ sex + income"``. Both tables must have its covariates.
+        sample: A table with a row for each sampled unit.
+        area: The column of area labels, in both tables, or a list of several.
+        population: A table with a row for every unit, sampled ones included, or for every kind.
+        count: The column of ``population`` with the number of units of each kind.
+        prior: The prior for each variance of effects, on the logit scale.
+        missing: ``"drop"`` leaves out rows of the sample with missing values.
+        groups: Columns of both tables that get effects of their own beside the area's, such as
+            ``["state", "age_group"]``. They may hold areas, lie within them or cut across them.
+            A list within the list gives an effect to each combination of its columns.
+        **options: Those of the sampler, which ``jaxsae.hb`` lists.
+
+    Returns:
+        A ``HierarchicalFit``. In ``params``, each grouping has a variance of its own name.
+
+    Example:
+        >>> sample, census = jaxsae.demo_census()
+        >>> sample["poor"] = 1 * (sample.income < 12_000)
+        >>> fit = jaxsae.hb.logistic("poor ~ urban", sample, "county", census, groups=["region"])
     """
-    parsed, settings, frame = (
-        Formula.parse(formula),
-        Options.of(options),
-        Table(whole_table(population, area), "population"),
-    )
-    frame.refuse(frame.is_missing(area), area, "missing", "Give every row an area.")
-    homes, listed = frame.groups(area)
-    many = frame.numbers_or_constant(1 if count is None else count)
-    frame.refuse(
-        ~((many >= 0) & (many % 1 == 0)), count, "not a whole number of units", "Correct it."
-    )
-    numbers, labels = parsed.variables(Table(sample, "sample"))
-    areas = areas_among(frame, area).assign(**{"population size": np.bincount(homes, many)})
-    survey = read_survey(
-        sample,
-        area,
-        areas,
-        numbers=[parsed.response, *numbers],
-        labels=labels,
-        size="population size",
-        missing=missing,
-    )
-    y, sampled = survey.sample.numbers(parsed.response), len(survey.codes)
-    survey.sample.refuse(
-        ~np.isin(y, (0, 1)), parsed.response, "not 0 or 1", "This model is for binary outcomes."
-    )
-    for name in numbers:
-        means = np.bincount(homes, many * frame.numbers(name)) / np.bincount(homes, many)
-        doubt_far_values(survey.areas, name, means, survey.sample.numbers(name))
-    design = parsed.matrix(_both_tables(survey.sample, frame, numbers, labels))
-    basis = design.basis(slice(sampled), "units") * np.sqrt(sampled)
+    settings = Options.of(options)
+    keys = [groups] if isinstance(groups, str) else groups
+    cells = read_poststrata(formula, sample, area, population, count, keys, missing)
+    groupings = [("v", cells.area), *cells.groups.items()]
+    for _, codes in groupings:
+        ones = np.bincount(codes, cells.successes)
+        check_prior(prior, int(np.sum((ones > 0) & (ones < np.bincount(codes, cells.trials)))))
 
-    kinds, kind = np.unique(
-        np.column_stack([np.concatenate([survey.codes, homes]), design.values]),
-        axis=0,
-        return_inverse=True,
-    )
-    home, x = kinds[:, 0].astype(np.intp), kinds[:, 1:] @ basis
-    trials, successes = (
-        np.bincount(kind[:sampled], values, len(x)) for values in (np.ones(sampled), y)
-    )
-    unsampled = (np.bincount(kind[sampled:], many, len(x)) - trials).astype(int)
-    survey.sample.refuse(
-        unsampled[kind[:sampled]] < 0,
-        formula,
-        "given covariates that the population lacks",
-        "The population must include the sampled units, with the same values.",
-    )
-    ones = survey.totals(y)
-    check_prior(prior, int(np.sum((ones > 0) & (ones < survey.n))))
-    rows = trials > 0
-
-    def working(eta: Floats) -> tuple[Floats, Floats]:
-        p = expit(np.clip(eta, -20, 20))
-        return (successes[rows] / trials[rows] - p) / (p * (1 - p)), trials[rows] * p * (1 - p)
-
-    near, typical = approximate(x[rows], home[rows], len(listed), np.zeros(rows.sum()), working)
-    data = models.LogisticData(x[rows], home[rows], successes[rows], trials[rows], near, typical)
+    # The grouping with the most levels takes the model's cheap place, that of the areas.
+    finest, *others = sorted(groupings, key=lambda grouping: -grouping[1].max())
+    data = _model_data(cells, finest[1], [codes for _, codes in others])
     done = run(models.logistic, data, (prior,), settings)
-    beta, effect = done.sites["beta"], done.sites["effect"]
+    beta = done.sites["beta"][..., : cells.covariates.x.shape[1]]
+    effects = [(done.sites["effect"], finest[1])]
+    variances = {f"sigma2_{finest[0]}": done.sites["sigma2_v"]}
+    for number, (name, codes) in enumerate(others):
+        effects.append((done.sites[f"group_effect_{number}"], codes))
+        variances[f"sigma2_{name}"] = done.sites[f"sigma2_group_{number}"]
 
-    generator, members = (
-        np.random.default_rng(settings.seed),
-        csr_array((np.ones(len(x)), (home, np.arange(len(x))))),
-    )
-    draws = np.empty(effect.shape)
-    for index in np.ndindex(
-        effect.shape[:2]
-    ):  # one draw at a time, since a population can be large
-        draws[index] = members @ generator.binomial(
-            unsampled, expit(x @ beta[index] + effect[index][home])
-        )
+    def chance(draws: tuple, kinds: Indices | slice) -> Floats:
+        parts = [effect[draws][..., codes[kinds]] for effect, codes in effects]
+        return expit(beta[draws] @ cells.covariates.x[kinds].T + sum(parts))
+
+    survey = cells.survey
+    generator = np.random.default_rng(settings.seed)
+    counts = np.empty((*beta.shape[:2], len(survey.areas)))
+    for draw in np.ndindex(beta.shape[:2]):  # one at a time, since a population can be large
+        unseen = generator.binomial(cells.unsampled, chance(draw, slice(None)))
+        counts[draw] = np.bincount(cells.area, cells.successes + unseen)
     observations = Observations(
-        survey.sample.frame.index,
-        y,
-        lambda: stats.bernoulli(expit(beta @ x[kind[:sampled]].T + effect[..., survey.codes])),
+        survey.sample.frame.index, cells.y, lambda: stats.bernoulli(chance((), cells.kind))
     )
-    parameters = {"sigma2_v": done.sites["sigma2_v"]} | coefficient_draws(
-        Covariates(design.names, x, basis), beta
-    )
-    return hierarchical_fit(
+    parameters = {"sigma2_v": variances["sigma2_v"]} | variances
+    parameters |= coefficient_draws(cells.covariates, beta)
+    shares = counts / np.bincount(cells.area, cells.trials + cells.unsampled)
+    fit = hierarchical_fit(
         "HB logistic",
         survey.areas,
         survey.n,
-        (draws + ones) / np.bincount(homes, many),
+        shares,
         parameters,
         [observations],
         done,
         settings,
         prior,
     )
+    return replace(fit, _certain=(0, 1))

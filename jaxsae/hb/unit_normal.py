@@ -1,7 +1,7 @@
 """The nested-error model under hierarchical Bayes, and You and Rao's weighted version."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from scipy import stats
@@ -16,7 +16,7 @@ from ..errors import InputError
 from . import models
 from .priors import Flat, VariancePrior, check_prior
 from .result import HierarchicalFit, Observations, coefficient_draws, hierarchical_fit
-from .runner import Options, Run, run
+from .runner import Options, Run, Sampling, run
 
 
 def _sample(
@@ -62,7 +62,7 @@ def nested_error(
     means: dict[str, object] | None = None,
     missing: str = "error",
     shares: KnownShares | None = None,
-    **options: Any,
+    **options: Unpack[Sampling],
 ) -> HierarchicalFit:
     """Fit the unit-level model. With ``size``, the draws are of the finite-population means.
 
@@ -107,7 +107,7 @@ def pseudo(
     areas: Any = None,
     size: str | None = None,
     missing: str = "error",
-    **options: Any,
+    **options: Unpack[Sampling],
 ) -> HierarchicalFit:
     """You and Rao's (1999) pseudo-HB estimator, which is design-consistent.
 

@@ -1,7 +1,7 @@
 """The result of predicting a census."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -9,8 +9,9 @@ import pandas as pd
 
 from ..data.table import Floats, Key
 from ..errors import InputError
+from .benchmarking import Benchmark
 from .model import ModelResult
-from .result import Interval, Limits, indicator_of, require_additive
+from .result import Interval, Limits
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -23,13 +24,8 @@ class CensusResult(ModelResult):
     """
 
     comparison: pd.DataFrame
-    indicators: dict[str, "CensusResult"] = field(default_factory=dict)
-    _additive: bool | str
     _range: tuple[float, float]
     _predict: Callable[[Key | None], "CensusResult"]
-
-    def __getitem__(self, name: str) -> "CensusResult":
-        return indicator_of(self.indicators, name)
 
     def aggregate(self, by: Key | None = None) -> "CensusResult":
         """Predict other groups of the census's units, under the same fitted model.
@@ -52,11 +48,10 @@ class CensusResult(ModelResult):
         return super()._table((sd, np.maximum(lower, low), np.minimum(upper, high)), diagnostics)
 
     def _benchmark_terms(self) -> tuple[bool, Limits]:
-        require_additive(self._additive)
-        return self._additive == "sum", self._range
+        return super()._benchmark_terms()[0], self._range
 
-    def _moved_to(self, estimate: Floats) -> Self:
-        return replace(super()._moved_to(estimate), indicators={}, _predict=_no_aggregates)
+    def _benchmarked(self, benchmark: Benchmark, by_draw: bool) -> Self:
+        return replace(super()._benchmarked(benchmark, by_draw), _predict=_no_aggregates)
 
 
 def _no_aggregates(by: Key | None) -> CensusResult:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -65,6 +65,19 @@ class ModelResult(Result):
         )
         fit = f"log likelihood {self.log_likelihood:.2f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"
         return [table.to_string(float_format="{:.6g}".format, na_rep=""), fit]
+
+
+class Described(TypedDict):
+    """The fields that a ``ModelResult`` adds."""
+
+    params: pd.Series
+    standard_errors: pd.Series
+    log_likelihood: float
+    residuals: pd.Series
+    _observations: int
+    _deletions: Callable[[], tuple[Floats, Floats]]
+    _effects: dict[str, Floats]
+    _explained: dict[str, float]
 
 
 def cooks_distance(beta: Floats, without: Floats, covariance: Floats) -> Floats:

@@ -10,15 +10,17 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from ..data.labels import distinct, match
+from ..data.labels import match
 from ..data.survey import Areas, finite_number
 from ..data.table import Floats, Table
 from ..diagnostics import diagnose
 from ..errors import InputError, optional_module, require_choice
 from . import intervals, storage
-from .result import Interval, Limits, Result, all_ok, flag, indicator_of, require_additive
+from .benchmarking import Benchmark
+from .result import Interval, Limits, Result, all_ok, flag, require_additive
 
 INTERVALS = ("calibrated", "posterior", "hpd", "wdp", "wdp_simulated")
+_RESOLUTION = 1e-13  # draws that differ by less than this share of their size are equal
 
 
 class Reweighting(NamedTuple):
@@ -42,7 +44,7 @@ class Posterior(Result):
     rhat: Floats
     mcse: Floats
     interval: str = "posterior"
-    indicators: dict[str, "Posterior"] = field(default_factory=dict)
+    indicators: dict[str, "Posterior"] = field(default_factory=dict)  # type: ignore[assignment]
     settings: dict[str, Any] = field(default_factory=dict)
     units: pd.DataFrame | None = None
     parameter_draws: dict[str, Floats] = field(default_factory=dict)
@@ -51,9 +53,6 @@ class Posterior(Result):
     _range: Limits = (-np.inf, np.inf)
     _certain: Limits = (-np.inf, np.inf)  # limits that not even a benchmark may cross
     _reweighting: Reweighting | None = None
-
-    def __getitem__(self, name: str) -> "Posterior":
-        return indicator_of(self.indicators, name)
 
     @property
     def mean_weights(self) -> Floats:
@@ -168,15 +167,7 @@ class Posterior(Result):
                 "This indicator is not a mean, so averaging it over areas would not give its value "
                 "for the group. Fit with the groups as areas."
             )
-        if isinstance(by, str) and by != "all":
-            codes, labels = self._areas.groups(by)
-        else:
-            groups = ["all"] * len(self.areas) if by is None or isinstance(by, str) else by
-            groups = pd.Series(self._by_area(groups, "by"))
-            self._areas.refuse(
-                groups.isna().to_numpy(), "by is missing", "Give every area a group."
-            )
-            codes, labels = distinct(groups, "by")
+        codes, labels = self._groups(by)
         limits: Limits = (-np.inf, np.inf)
         weights = (
             np.ones(len(codes)) if self.settings.get("additive") == "sum" else self._sizes(size)
@@ -223,13 +214,36 @@ class Posterior(Result):
         require_additive(self.settings.get("additive", True))
         return self.settings.get("additive") == "sum", self._certain
 
+    def _benchmarked(self, benchmark: Benchmark, by_draw: bool) -> Self:
+        return (
+            self._moved_by_draw(benchmark) if by_draw else self._moved_to(benchmark(self.estimate))
+        )
+
+    def _moved_by_draw(self, benchmark: Benchmark) -> Self:
+        draws = benchmark(self.draws)
+        widened = benchmark(self.calibrated_draws) if self.interval == "calibrated" else None
+        flat = draws.reshape(self._flat.shape)
+        sd = sd_of(flat if widened is None else widened.reshape(flat.shape))
+        return replace(
+            self,
+            draws=draws,
+            estimate=np.where(sd > 0, flat.mean(axis=0), flat[0]),
+            sd=sd,
+            interval=self.interval if self.interval in INTERVALS[:3] else "posterior",
+            _widened_draws=widened,
+            _widening=1.0,
+            _range=self._certain,
+            _reweighting=None,
+            **diagnose(draws, _RESOLUTION * np.abs(draws).max())._asdict(),
+        )
+
     def _moved_to(self, estimate: Floats) -> Self:
         shift = estimate - self.estimate
         low, high = self._range
         low = np.maximum(np.minimum(low, low + shift), self._certain[0])
         high = np.minimum(np.maximum(high, high + shift), self._certain[1])
         draws = np.clip(self.draws + shift, *self._certain)
-        moved = replace(self, estimate=estimate, draws=draws, indicators={}, _range=(low, high))
+        moved = replace(self, estimate=estimate, draws=draws, _range=(low, high))
         if self.interval.startswith("wdp") and self._reweighting is not None:
             values, variance, _ = self._reweighting
             reweighting = Reweighting(values, variance + shift**2 * (len(values) + 1), None)

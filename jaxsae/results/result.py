@@ -1,25 +1,26 @@
 """Estimates with a standard error for each area."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeAlias, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from ..data.labels import joined, match
+from ..data.labels import distinct, joined, match
 from ..data.proximity import read_proximity
 from ..data.survey import Areas, finite_number
-from ..data.table import Floats
+from ..data.table import Floats, Key
 from ..errors import InputError, require_choice, suggestion, warn
-from .benchmarking import benchmarked
+from .benchmarking import Benchmark, group_figures
 from .checks import Check, against_direct, morans_i, standardised_gaps
 from .display import readable
 
 Interval = tuple[Floats, Floats, Floats]  # sd, lower, upper
 Limits = tuple[Floats | float, Floats | float]  # for each area, or one pair for all
+Figures: TypeAlias = float | str | Mapping[object, float] | pd.Series | None
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -42,9 +43,18 @@ class Result:
     # Maps a normal deviate to each area's limit, where the interval is not symmetric.
     _limit: Callable[[float], Floats] | None = None
     _direct_sd: Floats | None = None  # goes with the column "direct", for area-level data
+    indicators: dict[str, Self] = field(default_factory=dict)
+    _additive: bool | str = True  # over areas: as a mean, as a "sum", or not at all
+
+    def __getitem__(self, name: str) -> Self:
+        if name not in self.indicators:
+            hint = suggestion(name, self.indicators) if self.indicators else "Pass indicators=."
+            raise InputError(f"This fit has no indicator {name!r}. {hint}")
+        return self.indicators[name]
 
     @property
     def areas(self) -> pd.Index:
+        """The areas' labels, in the order of every array."""
         return self._areas.labels
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
@@ -66,12 +76,7 @@ class Result:
         return self._by_label(figures)
 
     def _by_label(self, figures: dict[str, Any]) -> dict[str, Any]:
-        """Put the labels before the figures, and the columns of a key if it has several."""
-        labels: dict[str, Any] = {"area": self.areas}
-        for name in self._areas.key:
-            heading = f"area_{name}" if name in (*figures, "area", "outcome") else name
-            labels[heading] = self._areas.table.column(name).to_numpy()
-        return labels | figures
+        return self._areas.labelled(figures) | figures
 
     def checks(self, direct: "Result | None" = None, proximity: object = None) -> pd.DataFrame:
         """Return what can be checked of the model, as a table.
@@ -96,8 +101,11 @@ class Result:
         if proximity is not None:
             if residuals is None:
                 raise InputError("Moran's I needs a residual for each area. Pass direct=.")
-            found += morans_i(residuals, read_proximity(proximity, self._areas))
+            found += self._spatial_checks(residuals, proximity)
         return pd.DataFrame(found, columns=Check._fields)
+
+    def _spatial_checks(self, residuals: Floats, proximity: object) -> list[Check]:
+        return morans_i(residuals, read_proximity(proximity, self._areas))
 
     def _model_checks(self) -> list[Check]:
         return []
@@ -141,19 +149,44 @@ class Result:
             raise InputError(f"{name} needs one value for each of the {len(self.areas)} areas.")
         return np.asarray(values)
 
+    def _groups(self, by: object) -> tuple[NDArray[np.intp], list]:
+        """``by`` is None or "all", columns of the areas table, or a group for each area."""
+        if by is None or (isinstance(by, str) and by == "all"):
+            return np.zeros(len(self.areas), np.intp), ["all"]
+        is_key = isinstance(by, list | tuple) and all(map(self._areas.table.has, by))
+        if isinstance(by, str) or is_key:
+            return self._areas.groups(cast(Key, by))
+        groups = pd.Series(self._by_area(by, "by"))
+        self._areas.refuse(groups.isna().to_numpy(), "by is missing", "Give every area a group.")
+        return distinct(groups, "by")
+
     def benchmark(
         self,
-        total: float | None = None,
+        total: Figures = None,
         *,
-        mean: float | None = None,
+        mean: Figures = None,
         size: object = None,
         method: str = "ratio",
+        by: object = None,
     ) -> Self:
-        """Scale (``"ratio"``) or shift (``"difference"``) the estimates to a reliable figure.
+        """Adjust the estimates, so that they add up to figures that are known or published.
 
-        Give the population's ``total`` or its ``mean``. The square of each area's adjustment is
-        added to its MSE. An area that was wholly sampled stays as it is, and none crosses a limit
-        that is known.
+        The square of each area's adjustment is added to its MSE. With ``by``, a result that has
+        draws is instead adjusted draw by draw, which takes the figures as exact. An area that was
+        wholly sampled stays as it is, and none crosses a limit that is known.
+
+        Args:
+            total: The population's total. With ``by``, a column of the areas table that holds the
+                total of each area's group, or a mapping from the groups to their totals.
+            mean: The mean, in the same way, in place of ``total``.
+            size: The areas' population sizes, if the fit was not given them: a column of the
+                areas table, or a size for each area.
+            method: ``"ratio"`` scales a group's estimates alike, and ``"difference"`` shifts them.
+            by: The groups: a column of the areas table, a list of several, a group for each
+                area, or ``"all"``.
+
+        Returns:
+            A result of the same kind, without the other indicators.
         """
         require_choice("method", method, ("ratio", "difference"))
         if (total is None) == (mean is None):
@@ -163,31 +196,38 @@ class Result:
         self._areas.refuse(
             np.isnan(self.estimate), "There is no estimate", "Benchmarking needs all."
         )
+        codes, labels = self._groups(by)
         if mean is None:
-            target = finite_number("total", total) / sizes.sum()
+            totals = group_figures(total, "total", self._areas, codes, labels)
+            targets = totals / np.bincount(codes, sizes)
         else:
-            target = finite_number("mean", mean)
-        if self._areas.sizes is not None:
-            is_census = self.n >= self._areas.sizes
-            low = np.where(is_census, self.estimate, low)
-            high = np.where(is_census, self.estimate, high)
-        unit = sizes if are_totals else 1
-        means = self.estimate / unit
-        shares = sizes / sizes.sum()
-        moved = benchmarked(means, shares, target, low / unit, high / unit, method) * unit
-        moved = np.where(low == high, self.estimate, moved)
-        note = (
-            f"Benchmarked by {method} from an overall mean of {shares @ means:.6g} to {target:.6g}."
+            targets = group_figures(mean, "mean", self._areas, codes, labels)
+        is_census = self.n >= (np.inf if self._areas.sizes is None else self._areas.sizes)
+        benchmark = Benchmark(
+            codes=codes,
+            labels=labels,
+            targets=targets,
+            sizes=sizes,
+            unit=sizes if are_totals else np.ones(len(sizes)),
+            low=np.where(is_census, self.estimate, low),
+            high=np.where(is_census, self.estimate, high),
+            method=method,
         )
-        return replace(self._moved_to(moved), notes=[*self.notes, note])
+        moved = self._benchmarked(benchmark, by_draw=by is not None)
+        return replace(moved, notes=[*self.notes, benchmark.note(self.estimate)], indicators={})
 
     def _benchmark_terms(self) -> tuple[bool, Limits]:
         """Whether the estimates are totals and not means, and the limits that are certain."""
-        return False, (-np.inf, np.inf)
+        require_additive(self._additive)
+        return self._additive == "sum", (-np.inf, np.inf)
 
-    def _moved_to(self, estimate: Floats) -> Self:
+    def _benchmarked(self, benchmark: Benchmark, by_draw: bool) -> Self:
+        estimate = benchmark(self.estimate)
         sd = np.hypot(self.sd, estimate - self.estimate)
-        return replace(self, estimate=estimate, sd=sd, _limit=None)
+        columns = self._columns | {
+            name: sd**2 for name in ("variance", "mse") if name in self._columns
+        }
+        return replace(self, estimate=estimate, sd=sd, _columns=columns, _limit=None)
 
     def _details(self) -> list[str]:
         return [self.params.to_string(float_format="{:.6g}".format)] if len(self.params) else []
@@ -210,13 +250,6 @@ class Results(dict[str, Kind]):
         """Stack the summaries, with their names in the column ``outcome``."""
         tables = {name: result.summary(level) for name, result in self.items()}
         return pd.concat(tables, names=["outcome", None]).reset_index(0).reset_index(drop=True)
-
-
-def indicator_of(indicators: dict[str, Kind], name: str) -> Kind:
-    if name not in indicators:
-        hint = suggestion(name, indicators) if indicators else "Pass indicators=."
-        raise InputError(f"This fit has no indicator {name!r}. {hint}")
-    return indicators[name]
 
 
 def require_additive(additive: bool | str) -> None:

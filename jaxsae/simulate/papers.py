@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from .. import hb
-from ..classical.design_based import direct
+from ..classical.design_based.estimator import direct
 from .designs import Population, ProportionalToSize
 from .estimators import Batched
 from .runner import Scenario, sampled

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..classical.design_based import direct
+from ..classical.design_based.estimator import direct
 from ..classical.fay_herriot import fay_herriot
 from ..classical.indirect import survey_regression
 from ..classical.nested_error import nested_error

@@ -31,7 +31,7 @@ def _described(sample: Sample, fit: Fit) -> Description:
         t=sample.transformed(fit.transformation, sample.y)[0],
         ratios=Ratios(fit.ratios.area[0], fit.ratios.cluster[0]),
         restricted=True,
-        intercept=intercept,
+        offset=intercept * sample.data.covariates.x.sum(axis=0),
         slope=slope,
         others=others,
     )

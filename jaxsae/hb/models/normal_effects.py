@@ -11,6 +11,7 @@ import numpyro
 import numpyro.distributions as dist
 from jax import Array
 from jax.scipy.linalg import cho_solve, solve_triangular
+from jax.typing import ArrayLike
 
 from ..priors import VariancePrior, free, variance
 
@@ -54,7 +55,9 @@ class Normals(NamedTuple):
         numpyro.sample("effect", dist.Normal(*self.effects(sigma2, jnp.asarray(beta))).to_event())
 
 
-def standardised_effects(near: Normals, typical: Any, prior: VariancePrior) -> tuple[Array, Array]:
+def standardised_effects(
+    near: Normals, typical: float, prior: VariancePrior, beta_sd: ArrayLike = COEFFICIENT_SD
+) -> tuple[Array, Array]:
     """Sample sigma2_v, beta and the effects from their priors, in coordinates that ``near``
     suggests.
     """
@@ -64,7 +67,7 @@ def standardised_effects(near: Normals, typical: Any, prior: VariancePrior) -> t
     beta = centre + solve_triangular(factor.T, free("beta_raw", centre.shape))
     mean, sd = near.effects(sigma2, beta)
     effect = mean + sd * free("effect_raw", mean.shape)
-    log_prior = dist.Normal(0, COEFFICIENT_SD).log_prob(beta).sum()
+    log_prior = dist.Normal(0, beta_sd).log_prob(beta).sum()
     log_prior += dist.Normal(0, jnp.sqrt(sigma2)).log_prob(effect).sum()
     numpyro.factor(
         "effects_prior", log_prior + jnp.log(sd).sum() - jnp.log(jnp.diagonal(factor)).sum()

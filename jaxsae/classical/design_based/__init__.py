@@ -1,0 +1,1 @@
+"""Direct estimates, and their standard errors by linearisation or by replicate weights."""
