@@ -23,15 +23,17 @@ from .classical.rao_yu import rao_yu
 from .classical.selection import Selection, stepwise
 from .data.adjacency import Neighbours
 from .data.files import read_table
-from .demo import demo_census, demo_data
+from .demo import demo_census, demo_data, demo_map
 from .dirichlet.constraints import Mean, Predicted, Quantile, Shares, Variance
 from .dirichlet.estimator import gcdp
 from .dirichlet.unconstrained import closed_form, polya
 from .errors import InfeasibleError, InputError, SamplingWarning
 from .results.census import CensusResult
+from .results.comparison import Comparison, compare
 from .results.model import ModelResult
 from .results.panel import PanelResult
 from .results.posterior import Posterior, load
+from .results.quality import Quality
 from .results.result import Result, Results
 from .version import __version__ as __version__
 
@@ -40,6 +42,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "CensusResult",
+    "Comparison",
     "InfeasibleError",
     "InputError",
     "Mean",
@@ -48,6 +51,7 @@ __all__ = [
     "PanelResult",
     "Posterior",
     "Predicted",
+    "Quality",
     "Quantile",
     "Result",
     "Results",
@@ -56,9 +60,11 @@ __all__ = [
     "Shares",
     "Variance",
     "closed_form",
+    "compare",
     "composite",
     "demo_census",
     "demo_data",
+    "demo_map",
     "direct",
     "ebp",
     "fay_herriot",

@@ -101,7 +101,8 @@ def test_an_area_in_one_sampling_unit_has_no_sd(schools):
     for prefix in KINDS.keys() - {"sdr"}:  # which were made from the rows, and not the clusters
         first = replicated(table, prefix).summary().set_index("area").loc[0]
         assert first.status == "one sampling unit" and np.isnan(first.sd)
-    few = schools.assign(domain=schools.stratum > 2)
+    is_first = schools.psu == schools.groupby("stratum").psu.transform("min")
+    few = schools.assign(domain=is_first & (schools.stratum <= 2))
     assert "empty in some replicates" in replicated(few, "brr").status
 
 

@@ -11,6 +11,7 @@ import pandas as pd
 from ..data.models import AreaData
 from ..data.table import Floats
 from ..errors import InputError
+from ..results.covariance import ErrorCovariance
 from ..results.model import Described, cooks_distance
 from .area_level import AreaModel
 from .blocks import BlockFit, BlockModel, Covariance, Indices, Stack
@@ -85,6 +86,10 @@ class BlockFitting:
     def estimate(self) -> Floats:
         return self.given.covariates.x @ self._ordinary + self.unit * self.fit.estimate
 
+    @property
+    def errors(self) -> ErrorCovariance:
+        return self.fit.errors._replace(scale=self.unit)
+
     def _params(self, fit: BlockFit) -> pd.Series:
         values = [*fit.theta[:_VARIANCES] * self.unit**2, *fit.theta[_VARIANCES:]]
         beta = self._ordinary + self.unit * fit.regression.beta
@@ -121,6 +126,7 @@ class BlockFitting:
             standard_errors=given.covariates.errors(regression.covariance) * self.unit,
             log_likelihood=regression.log_likelihood(False) - count * np.log(self.unit),
             residuals=pd.Series(self.fit.residuals, given.areas.labels),
+            _fitted=fixed * self.unit,
             _observations=count,
             _deletions=lambda: self._without_each(area),
             _effects={self.shared_by: self.fit.block_effects} if self.fit.theta[0] else {},

@@ -11,8 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.sparse import block_diag, csr_array
 
 from ..data.table import Floats
+from ..results.covariance import ErrorCovariance
 from .search import best_point
 
 Indices = NDArray[np.intp]
@@ -177,6 +179,17 @@ class BlockFit:
     @property
     def mse(self) -> Floats:
         return self._diagonals(self.mse_matrices)
+
+    @property
+    def errors(self) -> ErrorCovariance:
+        root = np.linalg.cholesky(self.regression.covariance)
+        rows = np.concatenate([stack.rows.ravel() for stack in self.model.stacks])
+        shared = [part.shrink @ part.stack.x @ root for part in self._solved]
+        local = [mse - own @ own.mT for mse, own in zip(self.mse_matrices, shared, strict=True)]
+        places = np.argsort(rows)[np.sum(rows < 0) :]
+        matrix = csr_array(block_diag([block for stack in local for block in stack]))
+        loadings = np.vstack([own.reshape(-1, len(root)) for own in shared])
+        return ErrorCovariance(matrix[places][:, places], loadings[places])
 
     @property
     def g1(self) -> Floats:

@@ -12,6 +12,7 @@ import numpy as np
 from ..data.clustering import Clustering
 from ..data.models import UnitData
 from ..data.table import Floats
+from ..results.covariance import ErrorCovariance
 from ..results.model import ModelResult
 from ..results.result import first_status
 from .area_level import ZERO_NOTE
@@ -84,11 +85,16 @@ class _Means:
     def _unit_noise(self, ratios: Ratios) -> Floats:
         return self.units.unsampled_variance(self.sizes) * (1 + ratios.cluster)
 
+    def beta_design(self, found: Effects) -> Floats:
+        """How each area's prediction moves with beta."""
+        shrunk = (1 - self.units.fraction) * self.by_area(found.area_gamma * found.area_x.T)
+        return self._unsampled_x - shrunk.T
+
     def analytic_mse(self, found: Effects, ratios: Ratios) -> Floats:
         """Prasad and Rao's g1 + g2 + 2 g3."""
         left = 1 - self.units.fraction
         g1 = ratios.area * (1 - self.by_area(found.area_gamma))
-        gap = self._unsampled_x - (left * self.by_area(found.area_gamma * found.area_x.T)).T
+        gap = self.beta_design(found)
         g2 = np.sum(gap @ self.model.beta_covariance(found, ratios) * gap, axis=1)
         return left**2 * (g1 + 2 * self.by_area(self._g3(ratios))) + g2 + self._unit_noise(ratios)
 
@@ -135,6 +141,7 @@ def clustered_nested_error(
         mse = means.analytic_mse(found, ratios)
     else:
         mse = means.bootstrap_mse(ratios, restricted, *bootstrap)
+    mse *= description.error_variance * (units.fraction < 1)
     if ratios.area == 0:
         survey.sample.note(ZERO_NOTE)
     survey.sample.note(
@@ -147,12 +154,13 @@ def clustered_nested_error(
         _areas=survey.areas,
         n=survey.n,
         estimate=known @ ordinary + means.estimate(y, found),
-        sd=np.sqrt(mse * description.error_variance * (units.fraction < 1)),
+        sd=np.sqrt(mse),
         status=first_status(survey.areas),
         notes=survey.notes,
         _columns={
             "gamma": means.by_area(found.area_gamma),
             "random_effect": means.by_area(found.area),
         },
+        _errors=ErrorCovariance.of(mse, means.beta_design(found), description.covariance),
         **description.fields(clustering.area_number),
     )

@@ -11,6 +11,7 @@ from ..data.models import AreaData, read_area_data
 from ..data.table import Floats, Key
 from ..data.variances import Precision
 from ..errors import InputError, require_choice
+from ..results.covariance import ErrorCovariance
 from ..results.model import ModelResult, cooks_distance
 from ..results.result import first_status, flag
 from .area_level import METHODS, ZERO_NOTE, AreaModel, Regression
@@ -42,10 +43,10 @@ class _Fit:
         """The best predictor and its MSE, g1, if the parameters were these."""
         model, sigma2 = self.model, sigma2[..., None]
         gamma = model.used * sigma2 / (sigma2 + model.psi)
-        shrink = self._shrinkage(sigma2)
+        shrink = self.shrinkage(sigma2)
         return gamma * model.y + shrink * (beta @ model.x.T), shrink * sigma2
 
-    def _shrinkage(self, sigma2: Floats) -> Floats:
+    def shrinkage(self, sigma2: Floats) -> Floats:
         """1 - gamma, in a form that survives a vast sigma2_v."""
         return np.where(self.model.used, self.model.psi / (sigma2 + self.model.psi), 1)
 
@@ -68,7 +69,7 @@ class _Fit:
     def analytic_mse(self, kind: str, freedom: Floats | None) -> Floats:
         model, fit, sigma2 = self.model, self.regression, self.sigma2
         variance, bias = model.accuracy(fit, self.method)
-        shrink = self._shrinkage(sigma2)
+        shrink = self.shrinkage(sigma2)
         g3 = shrink**2 * fit.weights * variance
         specific = g3 * fit.weights * fit.residuals**2  # (3.8)
         extra = {
@@ -208,7 +209,7 @@ def fay_herriot(
         scale = np.ones(len(y)) if effect_scale is None else given.areas.positive(effect_scale)
         freedom = None if variance_df is None else given.sampling(variance_df, "degrees of freedom")
         result, posterior_variance = _independent(given, y, psi, scale, method, mse, freedom)
-    result = replace(result, n=given.sample_sizes(n), _direct_sd=direct_sd)
+    result = replace(result, n=given.sample_sizes(n), _direct=(given.y, direct_sd))
     if transform is None:
         return result
     back = TRANSFORMS[transform]
@@ -217,8 +218,13 @@ def fay_herriot(
     # The mean given the data undoes the bias; the wider MSE gives the error.
     estimate = back.moments(centre, posterior_variance)[0]
     error = np.sqrt(back.moments(centre, spread**2)[1])
+    errors = result._errors and result._errors._replace(scale=result._errors.scale * error / spread)
     return replace(
-        result, estimate=estimate, sd=error, _limit=lambda z: back.back(centre + z * spread)
+        result,
+        estimate=estimate,
+        sd=error,
+        _errors=errors,
+        _limit=lambda z: back.back(centre + z * spread),
     )
 
 
@@ -263,6 +269,9 @@ def _independent(
 
     standardised = np.where(seen, regression.residuals * np.sqrt(regression.weights), np.nan)
     columns = {"gamma": fit.sigma2 * regression.weights, "direct": given.y}
+    together = ErrorCovariance.of(
+        np.abs(errors), fit.shrinkage(fit.sigma2)[:, None] * model.x, regression.covariance
+    )
     fixed = np.var(covariates.x @ regression.beta)
     total = fixed + fit.sigma2 * np.mean(scale**2)
     return ModelResult(
@@ -280,6 +289,8 @@ def _independent(
         log_likelihood=float(model.log_likelihood(fit.sigma2) - np.log(scaled[seen]).sum()),
         residuals=pd.Series(standardised, given.areas.labels),
         _deletions=deletions,
+        _errors=None if mse == "design" else together._replace(scale=scaled),
+        _fitted=covariates.x @ regression.beta * unit,
         # An area's standardised effect is its standardised residual.
         _effects={"area": standardised} if fit.sigma2 else {},
         _explained={"marginal": float(fixed / total)} if total else {},

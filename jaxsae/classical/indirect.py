@@ -245,7 +245,8 @@ def james_stein(
     """
     given = read_area_data(formula, data, area, size)
     seen, x = given.seen, given.covariates.x
-    variances = Precision(variance, sd, cv, moe).variances(given)[seen]
+    stated = Precision(variance, sd, cv, moe).variances(given)
+    variances = stated[seen]
     psi, freedom = variances.mean(), int(seen.sum()) - x.shape[1]
     if freedom < 3:
         raise InputError("The James-Stein estimator needs three more areas than coefficients.")
@@ -270,6 +271,7 @@ def james_stein(
         status=status,
         params=given.covariates.params(beta, gamma=1 - shrink),
         notes=given.areas.table.notes,
+        _direct=(given.y, np.sqrt(stated)),
     )
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from jax import Array, lax
 from scipy.special import expit, gammaln
 
-from ..data.models import read_area_data, read_counts
+from ..data.models import read_area_data, read_counts, sample_shares
 from ..data.table import Floats, Key
 from ..errors import InputError, require_choice
 from ..results.model import ModelResult, cooks_distance, exact_fit
@@ -198,6 +198,8 @@ def logistic_eb(
         log_likelihood=log_likelihood,
         residuals=pd.Series((successes / count - prior_mean) / spread, given.areas.labels),
         _columns={"direct": successes / count},
+        _direct=sample_shares(successes, trials),
+        _fitted=prior_mean,
         _observations=len(seen),
         _deletions=deletions,
         _limit=lambda z: expit(

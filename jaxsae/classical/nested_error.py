@@ -12,6 +12,7 @@ from ..data.models import UnitData, read_unit_data
 from ..data.survey import whole_number
 from ..data.table import Floats, Key
 from ..errors import InputError, require_choice
+from ..results.covariance import ErrorCovariance
 from ..results.model import ModelResult, cooks_distance, exact_fit
 from ..results.result import first_status
 from .area_level import ZERO_NOTE
@@ -182,6 +183,7 @@ def nested_error(
         distance = cooks_distance(ordinary + profile.beta, beta, profile.inverse * sigma2_e)
         return np.hstack([variances, beta @ covariates.basis.T]), distance
 
+    covariance = model.beta_covariance(sums, found, fit.gamma)
     effect_sd = np.sqrt(fit.gamma * found.ratio * sigma2_e)
     fixed = np.var(model.x @ (ordinary + fit.beta)) / sigma2_e
     total = float(fixed + found.ratio + np.mean(model.scale**2))
@@ -196,12 +198,14 @@ def nested_error(
         params=covariates.params(
             ordinary + fit.beta, sigma2_v=found.ratio * sigma2_e, sigma2_e=sigma2_e
         ),
-        standard_errors=covariates.errors(model.beta_covariance(sums, found, fit.gamma)),
+        standard_errors=covariates.errors(covariance),
         log_likelihood=float(-deviance / 2),
         residuals=pd.Series(residuals, survey.sample.frame.index),
         _columns={"gamma": fit.gamma, "random_effect": fit.effect},
         _observations=len(y),
         _deletions=deletions,
+        _errors=ErrorCovariance.of(errors, model.beta_design(fit.gamma), covariance),
+        _fitted=model.x @ (ordinary + fit.beta),
         _effects={"area": fit.effect / np.where(effect_sd > 0, effect_sd, np.nan)},
         _explained={"marginal": fixed / total, "conditional": float(fixed + found.ratio) / total},
     )

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
 
 from ..data.models import AreaData
 from ..data.proximity import read_proximity
 from ..data.table import Floats
 from ..errors import InputError
+from ..results.covariance import ErrorCovariance
 from ..results.model import ModelResult, cooks_distance
 from ..results.result import first_status, flag
 from .area_level import ZERO_NOTE, AreaModel
@@ -114,6 +116,15 @@ class _Spatial:
             "The spatial model did not converge in 500 steps. Fit it without proximity=."
         )
 
+    def errors(self, mse: Floats) -> ErrorCovariance:
+        """The correlations are those of g1 + g2."""
+        effects = self.theta[0] * self.correlation
+        shrink = np.eye(len(self.y)) - effects @ self.precision
+        local = shrink @ effects
+        shared = shrink @ self.x @ np.linalg.cholesky(self.covariance)
+        scale = np.sqrt(mse / (np.diagonal(local) + np.sum(shared**2, axis=1)))
+        return ErrorCovariance(csr_array(local), shared, scale)
+
     def mse(self) -> tuple[Floats, Floats]:
         """Singh, Shukla and Kundu's (2005) g1 + g2 + 2 g3 - g4, and g1 alone."""
         effects = self.theta[0] * self.correlation
@@ -195,6 +206,8 @@ def spatial_fay_herriot(
         _observations=int(seen.sum()),
         standard_errors=covariates.errors(model.covariance) * unit,
         _deletions=deletions,
+        _errors=model.errors(mse * unit**2),
+        _fitted=covariates.x @ model.beta * unit,
         log_likelihood=model.log_likelihood(False) - seen.sum() * np.log(unit),
         residuals=pd.Series(standardised, given.areas.labels),
     ), g1 * unit**2

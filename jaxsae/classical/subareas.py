@@ -50,6 +50,7 @@ def grouped_fay_herriot(
         sd=np.sqrt(fitting.fit.mse) * fitting.unit,
         status=first_status(given.areas),
         notes=given.areas.table.notes,
+        _errors=fitting.errors,
         _columns={"direct": given.y},
         **fitting.fields(np.arange(len(y))),
     )

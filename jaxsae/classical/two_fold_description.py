@@ -96,6 +96,9 @@ class Description:
             standard_errors=self.slope * self.data.covariates.errors(self.covariance),
             log_likelihood=self._log_likelihood(),
             residuals=pd.Series(residuals, self.data.survey.sample.frame.index),
+            _fitted=(self.model.x @ self.offset + self.slope * fitted)[
+                np.argsort(self.clustering.rows)
+            ],
             _observations=len(self.t),
             _deletions=lambda: self._without_each(numbers),
             _effects=self._standardised_effects(numbers),

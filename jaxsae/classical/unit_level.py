@@ -179,17 +179,19 @@ class UnitModel:
             return 0 * self.fraction
         return (1 - self.fraction) / sizes * np.mean(self.scale**2)
 
+    def beta_design(self, gamma: Floats) -> Floats:
+        """How each area's prediction moves with beta."""
+        left = 1 - self.fraction
+        unsampled = self.means - self.fraction[:, None] * (self.plain @ self.x)
+        return (unsampled - (left * gamma)[:, None] * self._local_x) * (left > 0)[:, None]
+
     def analytic_mse(
         self, sums: Sums, found: Variances, gamma: Floats, method: str, sizes: Floats | None
     ) -> Floats:
         """Prasad and Rao's g1 + g2 + 2 g3, with Datta and Lahiri's bias term for ML."""
         n, left = np.bincount(self.codes, minlength=len(gamma)), 1 - self.fraction
         covariance, bias = accuracy(sums, n, found, method)
-        gap = (
-            self.means
-            - self.fraction[:, None] * (self.plain @ self.x)
-            - (left * gamma)[:, None] * self._local_x
-        )
+        gap = self.beta_design(gamma)
         g2 = np.sum(gap @ self.beta_covariance(sums, found, gamma) * gap, axis=1)
         contrast = np.array([1, -found.ratio])
         g3 = self.size * (1 - gamma) ** 3 * (contrast @ covariance @ contrast)

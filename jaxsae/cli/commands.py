@@ -1,50 +1,34 @@
-"""The commands. Tables go to standard output, and every message to standard error."""
+"""The commands."""
 
 import json
-import sys
 import warnings
-from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import click
-import numpy as np
-import pandas as pd
 
 import jaxsae
 
-from ..data.boundaries import read_boundaries, read_features
-from ..data.census import Census
-from ..data.output import (
-    check_page_path,
-    check_table_path,
-    check_writable,
-    csv_text,
-    replacing,
-    write_table,
-)
-from ..data.survey import areas_among
-from ..data.table import Table
+from ..data.output import check_table_path, replacing, write_table
 from ..demo import demo_census, demo_data, demo_map
 from ..errors import InputError, SamplingWarning
-from ..results.display import readable
-from . import methods
+from ..results.result import Result, Results
+from . import flags, methods, outputs
 from .cache import keep_programs
+from .catalogue import DEFAULT
 from .checking import foresee
-from .options import PARAMETERS, GroupedCommand, StrictCommand
-from .settings import read_settings, write_settings
+from .helping import BriefCommand, MethodCommand, StrictCommand, method_list
+from .job import Job
+from .options import COMPARE_PARAMETERS, PARAMETERS
 from .wording import in_flags
 
-_READ = ("sample", "areas", "population", "proximity", "map")
-_WRITTEN = ("out", "report", "draws", "save_config")
-_AFTER_FIT = (*_WRITTEN, "map", "map_key", "level", "aggregate", "benchmark_mean", "benchmark_by")
+_USUALLY_COMPARED = "direct", "nested-error", DEFAULT
 
 
 class _Commands(click.Group):
     command_class = StrictCommand
 
-    def invoke(self, ctx: click.Context) -> Any:
+    def invoke(self, ctx: click.Context) -> object:
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", SamplingWarning)  # each is also in the notes
@@ -66,194 +50,98 @@ def main() -> None:
     keep_programs()
 
 
-def _tell(notes: Iterable[str]) -> None:
-    for note in dict.fromkeys(notes):
-        click.echo(f"Note: {in_flags(note)}", err=True)
-
-
-def _show(table: pd.DataFrame) -> None:
-    click.echo(readable(table).to_string(index=False))
-
-
-def _options(context: click.Context, flags: dict[str, Any]) -> dict[str, Any]:
-    """Merge the flags over any settings file, and check the outputs before any work is done."""
-    given = {name: value for name, value in flags.items() if value is not None and value != ()}
-    if "config" in given:
-        stored, known = (
-            read_settings(given.pop("config"), PARAMETERS),
-            {p.name: p for p in PARAMETERS},
-        )
-        given = {
-            name: known[name].type_cast_value(context, value) for name, value in stored.items()
-        } | given
-    if "sample" not in given:
-        raise InputError("Give the sample's file, or --config. See jaxsae estimate --help.")
-    taken = {Path(path).resolve() for name in _READ if (path := given.get(name))}
-    for name in given.keys() & _WRITTEN:
-        {"out": check_table_path, "report": check_page_path}.get(name, check_writable)(given[name])
-        if (path := Path(given[name]).resolve()) in taken:
-            raise InputError(
-                f"--{name} would overwrite {given[name]}, which this command also uses. Name "
-                "another file."
-            )
-        taken.add(path)
-    for name, needs in (("map", "report"), ("map_key", "map"), ("benchmark_by", "benchmark_mean")):
-        if name in given and needs not in given:
-            raise InputError(f"--{name} needs --{needs}.".replace("_", "-"))
-    if "report" in given:
-        jaxsae.report  # noqa: B018  fails now if its extra is missing
-    return given
-
-
-def _prepare(options: dict[str, Any]) -> tuple[str, dict[str, Any], Any, dict[str, Any]]:
-    given = {name: value for name, value in options.items() if name not in _AFTER_FIT}
-    method = given.pop("method", "gcdp")
-    has_draws = method.startswith(("gcdp", "hb"))
-    if "draws" in options and not has_draws:
-        raise InputError("--draws needs a method that makes draws: gcdp, or an hb one.")
-    if "aggregate" in options and not has_draws and method != "ebp":
-        raise InputError("--aggregate needs ebp, or a method that makes draws: gcdp, or an hb one.")
-    methods.read_inputs(given)
-    return method, given, *methods.arguments_for(method, given)
-
-
-def _check_grouping(options: dict[str, Any], given: dict[str, Any]) -> list[str]:
-    """Try the groups and the map before any fit. Returns what there is to say of the map."""
-    if "population" in given:  # its labels are known only once it has been gone through
-        if options.get("aggregate", "all") != "all" and "areas" not in given:
-            Census(given["population"], "error", []).first_piece().column(options["aggregate"])
-        if "map" in options:
-            read_features(options["map"])
-        return []
-    table = Table(given.get("areas", given["sample"]), "areas")
-    key = options.get("aggregate", given.get("area", ""))
-    labels: list[object] = list(range(1, len(table) + 1))
-    if options.get("aggregate") == "all":
-        labels = ["all"]
-    elif "aggregate" in options or ("map" in options and key):
-        labels = Table(areas_among(table, key), "areas").groups(key)[1]
-    if "map" not in options:
-        return []
-    return read_boundaries(options["map"], labels, options.get("map_key")).notes
-
-
-def _flagged(statuses: list[np.ndarray], verb: str) -> str:
-    """Count the areas in which any quantity has a status other than ok."""
-    table = np.array(statuses)
-    doubtful = table != "ok"
-    count = f"{doubtful.any(axis=0).sum()} of {table.shape[1]} areas {verb} flagged"
-    words = ", ".join(dict.fromkeys(table[doubtful]))
-    return f"Warning: {count} ({words})." if words else f"{count}."
-
-
-def _save_draws(result: Any, path: Path) -> list[str]:
-    """Several outcomes go to numbered files."""
-    parts = {path: result}
-    if isinstance(result, dict):
-        numbered = enumerate(result.values(), 1)
-        parts = {path.with_stem(f"{path.stem}-{number}"): part for number, part in numbered}
-    for target, part in parts.items():
-        part.save(target)
-    return list(map(str, parts))
-
-
-@main.command(cls=GroupedCommand, params=list(PARAMETERS))
+@main.command(cls=MethodCommand, params=list(PARAMETERS))
 @click.pass_context
-def estimate(context: click.Context, **flags: Any) -> None:
-    """Estimate every area from SAMPLE: a CSV, Excel, Parquet, Stata, SPSS or SAS file.
-
-    \b
-    Examples:
-      jaxsae estimate survey.csv --areas census.csv --y income --area county \\
-          --size N --mean age --out estimates.xlsx --report report.html
-      jaxsae estimate survey.csv --areas census.csv --y income --area county \\
-          --shares education=low:n_low,high:n_high --indicator poverty-rate
-      jaxsae estimate direct.csv --method fay-herriot --formula 'y ~ x' --area county --variance v
-      jaxsae estimate --config run.toml
-    """
-    options = _options(context, flags)
-    method, given, estimator, arguments = _prepare(options)
-    map_notes = _check_grouping(options, given)
-    result, level = estimator(**arguments), options.get("level", 0.95)
-    outcome = given["y"][0] if "y" in given else given["formula"].split("~")[0].strip(" `")
-    named: Any = methods.by_name(result, outcome)
-    if "benchmark_mean" in options:
-        if len(named) > 1:
-            raise InputError("--benchmark-mean takes one outcome, and no indicators.")
-        result = named[outcome] = result.benchmark(
-            mean=options["benchmark_mean"], method=options.get("benchmark_by", "ratio")
-        )
-    notes = [note for part in named.values() for note in part.notes]
-    notes += map_notes
-    written = [options[name] for name in ("out", "report", "save_config") if name in options]
-    if "draws" in options:
-        written += _save_draws(result, Path(options["draws"]))
-    if "aggregate" in options:
-        if method == "ebp":  # one pass through the census gives every indicator
-            named = methods.by_name(result.aggregate(options["aggregate"]), outcome)
-        else:
-            named = jaxsae.Results(
-                {name: part.aggregate(options["aggregate"]) for name, part in named.items()}
-            )
-        notes += [note for part in named.values() for note in part.notes]
-
-    table = named.summary(level).drop(columns=["outcome"] * (len(named) == 1))
-    if "out" in options:
-        write_table(table, options["out"], list(dict.fromkeys(notes)))
-    elif sys.stdout.isatty():
-        _show(table)
-    else:
-        click.echo(csv_text(table).encode(), nl=False)
-    if "report" in options:
-        direct = {} if "aggregate" in options else methods.direct_estimates(method, given, named)
-        shown = {
-            name: Path(value).name if name in (*_WRITTEN, *_READ) else value
-            for name, value in options.items()
-        }
-        settings = {
-            name: ", ".join(value) if isinstance(value, tuple) else value
-            for name, value in shown.items()
-        }
-        jaxsae.report.write_report(
-            named,
-            options["report"],
-            direct=direct,
-            level=level,
-            geojson=options.get("map"),
-            map_key=options.get("map_key"),
-            settings=getattr(named[next(iter(named))], "settings", {}) | settings,
-        )
-    if "save_config" in options:
-        write_settings(options["save_config"], options | {"save_config": None}, PARAMETERS)
-    _tell(notes)
-    if written:
-        click.echo(f"Wrote {', '.join(written)}.", err=True)
-    if written or (table.status != "ok").any():
-        click.echo(_flagged([part.status for part in named.values()], "were"), err=True)
+def estimate(context: click.Context, **typed: object) -> None:
+    """Estimate every area from SAMPLE: a CSV, Excel, Parquet, Stata, SPSS or SAS file."""
+    job = Job.of(context, typed)
+    method = job.options.get("method", DEFAULT)
+    methods.refuse_unused(method, job.options)
+    estimator, arguments = methods.arguments_for(method, job.given)
+    map_notes = job.check_grouping()
+    fits = job.benchmarked(job.by_outcome(estimator(**arguments)))
+    reported = {name: job.reported(fit) for name, fit in fits.items()}
+    direct = job.direct(method, fits) if outputs.needs_direct(job) else {}
+    saved = outputs.save_draws(fits, Path(job.options["draws"])) if "draws" in job.options else []
+    outputs.publish(job, reported, direct, map_notes, saved)
 
 
-@main.command(cls=GroupedCommand, params=list(PARAMETERS))
+def _fit_among_others(job: Job, method: str) -> Result:
+    taken = methods.usable_by(method, job.options)
+    given = {name: value for name, value in job.given.items() if name in taken}
+    if "formula" in given:
+        given.pop("y", None)
+        if "means" not in methods.parameters_of(method):
+            given.pop("mean", None)
+    elif "y" not in given and "formula" in job.given:
+        given["y"] = (job.outcome,)
+    estimator, arguments = methods.arguments_for(method, given)
+    (fit,) = job.benchmarked(job.by_outcome(estimator(**arguments))).values()
+    if ignored := [flags.spelt(name) for name in job.given if name not in taken]:
+        fit.notes.append(f"This method does not use {', '.join(ignored)}.")
+    return fit
+
+
+@main.command(cls=BriefCommand, params=list(COMPARE_PARAMETERS))
 @click.pass_context
-def check(context: click.Context, **flags: Any) -> None:
-    """Check the files, and that the constraints can be met, without sampling.
+def compare(context: click.Context, **typed: object) -> None:
+    """Fit several methods to SAMPLE, and give one table and one report.
 
-    It takes the options of estimate, and writes nothing.
+    Repeat --method to name them. By default they are direct, nested-error and gcdp. It takes the
+    options of estimate, and each method uses those that it can. With --areas, fay-herriot is
+    fitted to the sample's direct estimates.
 
     \b
     Example:
-      jaxsae check survey.csv --areas census.csv --y income --area county --mean age
+      jaxsae compare survey.csv --areas census.csv --y income --area county --mean age \\
+          --method direct --method fay-herriot --method gcdp --report report.html
     """
-    options = _options(context, flags)
-    method, given, estimator, arguments = _prepare(options)
-    map_notes = _check_grouping(options, given)
+    job = Job.of(context, typed)
+    names = list(dict.fromkeys(job.options.get("method", _USUALLY_COMPARED)))
+    if len(names) < 2 or len(job.options.get("y", ())) > 1 or "draws" in job.options:
+        raise InputError("compare takes --method twice or more, one --y, and no --draws.")
+    taken = set().union(*(methods.usable_by(name, job.options) for name in names))
+    if unused := [flags.spelt(name) for name in job.options if name not in taken]:
+        raise InputError(f"None of these methods uses {', '.join(unused)}. Leave that out.")
+    map_notes = job.check_grouping()
+    fits = {}
+    direct: dict[str, Result] = {}
+    for name in names:
+        try:
+            fit = _fit_among_others(job, name)
+            fits[name] = job.reported(fit)
+        except InputError as error:
+            raise InputError(f"For --method {name}: {error}") from None
+        if outputs.needs_direct(job):
+            beside = job.direct(name, Results({job.outcome: fit}))
+            direct |= {name: beside[job.outcome]} if beside else {}
+    outputs.publish(job, jaxsae.compare(fits), direct, map_notes)
+
+
+@main.command(cls=MethodCommand, params=list(PARAMETERS))
+@click.pass_context
+def check(context: click.Context, **typed: object) -> None:
+    """Check the files, and that the constraints can be met, without sampling.
+
+    It takes the options of estimate, and writes nothing.
+    """
+    job = Job.of(context, typed)
+    method = job.options.get("method", DEFAULT)
+    methods.refuse_unused(method, job.options)
+    estimator, arguments = methods.arguments_for(method, job.given)
+    map_notes = job.check_grouping()
     notes, statuses = foresee(method, estimator, arguments)
-    _tell([*notes, *map_notes])
-    constraints = ", and the constraints can be met" if method == "gcdp" else ""
-    if any("nearest target" in status for status in statuses):
-        constraints = ""
-    click.echo(f"The input is usable{constraints}.")
+    outputs.tell([*notes, *map_notes])
+    is_met = method == "gcdp" and not any("nearest target" in status for status in statuses)
+    click.echo(f"The input is usable{', and the constraints can be met' if is_met else ''}.")
     if statuses:
-        click.echo(_flagged(statuses, "would be"))
+        click.echo(outputs.flagged(statuses, "would be"))
+
+
+@main.command("methods")
+def list_methods() -> None:
+    """List the methods, and say what each is for."""
+    click.echo(method_list())
 
 
 @main.command()
@@ -293,7 +181,7 @@ def demo(save_data: str | None) -> None:
         f"Mean income from a made-up survey of {len(sample)} adults, given each county's mean age "
         "and share of graduates.\n"
     )
-    _show(table)
+    outputs.show(table)
     errors = [
         (table[name] - table.truth)[table.n > 0].abs().mean() for name in ("estimate", "direct")
     ]
@@ -301,7 +189,7 @@ def demo(save_data: str | None) -> None:
         f"\nMean error in the sampled counties: {errors[0]:.0f}, against {errors[1]:.0f} for the "
         "sample means."
     )
-    _tell(fit.notes)
+    outputs.tell(fit.notes)
 
 
 @main.command()
@@ -344,6 +232,6 @@ def study(
     if out:
         write_table(result.table, out, result.notes)
     click.echo(result.overview())
-    _tell(result.notes)
+    outputs.tell(result.notes)
     if out:
         click.echo(f"Wrote {out}.", err=True)

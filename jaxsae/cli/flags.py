@@ -1,13 +1,18 @@
 """Constraints, indicators and priors, as they are written in flags."""
 
 import re
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, TypeVar
 
 from .. import indicators
 from ..dirichlet.constraints import Constraint, Mean, Predicted, Quantile, Shares, Variance
 from ..errors import InputError, suggestion
 
-_INDICATORS: dict[str, Any] = {
+# Options by name. Each has the type of its own flag, which a checker cannot follow.
+Given = dict[str, Any]
+Made = TypeVar("Made")
+
+_INDICATORS: dict[str, Callable[..., indicators.Indicator]] = {
     "total": indicators.Total,
     "median": lambda: indicators.Quantile(0.5),
     "quantile": indicators.Quantile,
@@ -21,6 +26,34 @@ _INDICATORS: dict[str, Any] = {
     "quintile-share-ratio": indicators.QuintileShareRatio,
     "gini": indicators.Gini,
 }
+
+
+def spelt(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def one_or_list(texts: Sequence[str]) -> str | list[str]:
+    return texts[0] if len(texts) == 1 else list(texts)
+
+
+def numbers(name: str, text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise InputError(f"{spelt(name)} {text!r} must be numbers, parted by commas.") from None
+
+
+def limits(name: str, given: Given) -> tuple[float, float] | None:
+    if name not in given:
+        return None
+    found = numbers(name, given[name])
+    if len(found) != 2:
+        raise InputError(f"{spelt(name)} takes two numbers, as in 0.15,0.3.")
+    return found[0], found[1]
+
+
+def transform(text: str) -> str | None:
+    return None if text == "none" else text.replace("-", "_")
 
 
 def number_or_name(text: str) -> Any:
@@ -73,7 +106,7 @@ def missing_codes(texts: tuple[str, ...]) -> dict[str, list[str]]:
     return codes
 
 
-def constraints(given: dict[str, Any]) -> list[Constraint]:
+def constraints(given: Given) -> list[Constraint]:
     """Take the constraint flags out of ``given``."""
     from_census = "population" in given  # it can supply the known values
     value = r"(?:=([^@]+))?" if from_census else r"=([^@]+)"
@@ -94,7 +127,7 @@ def constraints(given: dict[str, Any]) -> list[Constraint]:
     return [*found, *shares(given.pop("shares", ()), from_census)]
 
 
-def _built(flag: str, text: str, makers: dict[str, Any]) -> Any:
+def _built(flag: str, text: str, makers: Mapping[str, Callable[..., Made]]) -> Made:
     name, _, arguments = text.partition("=")
     if name not in makers:
         raise InputError(f"--{flag} {name!r} is not known. {suggestion(name, makers)}")
@@ -110,10 +143,14 @@ def indicator(text: str) -> indicators.Indicator:
     return _built("indicator", text, _INDICATORS)
 
 
-def prior(text: str) -> Any:
+def indicators_by_name(texts: Sequence[str]) -> dict[str, indicators.Indicator]:
+    return {text: indicator(text) for text in texts}
+
+
+def prior(text: str) -> object:
     from .. import hb
 
-    makers = {
+    makers: dict[str, Callable[..., object]] = {
         "flat": hb.Flat,
         "matching": hb.Matching,
         "half-normal": hb.HalfNormal,
@@ -122,14 +159,15 @@ def prior(text: str) -> Any:
     return _built("prior", text, makers)
 
 
-def overall(text: str) -> Any:
+def overall(text: str) -> object:
     from .. import hb
 
     numbers = [number_or_name(part) for part in text.split(",")]
     if all(isinstance(number, float) for number in numbers):
         return numbers[0] if len(numbers) == 1 else numbers
-    return _built(
-        "overall",
-        text,
-        {"uniform": hb.Uniform, "beta": hb.Beta, "dirichlet": lambda *a: hb.Dirichlet(a)},
-    )
+    makers: dict[str, Callable[..., object]] = {
+        "uniform": hb.Uniform,
+        "beta": hb.Beta,
+        "dirichlet": lambda *shapes: hb.Dirichlet(shapes),
+    }
+    return _built("overall", text, makers)

@@ -1,55 +1,40 @@
 """From a command's options to a call of one estimator."""
 
 import inspect
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
 from operator import attrgetter
-from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import jaxsae
 
-from ..data.files import read_table
-from ..data.missing_codes import blank_out
-from ..data.pieces import LargeFile
-from ..data.table import Table
+from ..data.survey import Areas
 from ..errors import InputError
+from ..results.result import Result
 from . import flags
+from .catalogue import METHODS
+from .flags import Given
+from .inputs import DIALECT
 
-METHODS = {
-    "gcdp": "gcdp",
-    "ebp": "ebp",
-    "closed-form": "closed_form",
-    "direct": "direct",
-    "regression": "survey_regression",
-    "synthetic": "synthetic",
-    "composite": "composite",
-    "james-stein": "james_stein",
-    "fay-herriot": "fay_herriot",
-    "nested-error": "nested_error",
-    "logistic-eb": "logistic_eb",
-    "hb-fay-herriot": "hb.fay_herriot",
-    "hb-unmatched": "hb.unmatched",
-    "hb-proportions": "hb.proportions",
-    "hb-nested-error": "hb.nested_error",
-    "hb-logistic": "hb.logistic",
-    "hb-pseudo": "hb.pseudo",
-    "hb-beta-binomial": "hb.beta_binomial",
-    "hb-dirichlet-multinomial": "hb.dirichlet_multinomial",
-}
-KEYS = "area", "strata", "clusters", "unit"  # each may be made of several columns
-_READING = ("header", "delimiter", "decimal", "encoding", "max_file_mb")
-_RUNNER = ("num_chains", "num_samples", "num_warmup", "seed", "inference", "interval")
-_NUMBER_OR_COLUMN = (
-    "epsilon",
-    "variance",
-    "sd",
-    "cv",
-    "moe",
-    "n",
-    "deff",
-    "variance_df",
-    "stratum_size",
+Estimator = Callable[..., Result]
+
+_EVERYWHERE = (
+    *("method", "out", "report", "title", "map", "map_key", "level", "checks", "save_config"),
+    *("cv_limits", "margin_limits"),
+    *("benchmark_mean", "benchmark_total", "benchmark_by", "benchmark_method"),
 )
+AFTER_FIT = *_EVERYWHERE, "draws", "aggregate", "change"
+_RUNNER = "num_chains", "num_samples", "num_warmup", "seed", "inference", "interval"
+_CONSTRAINTS = "mean", "shares", "between", "quantile", "variance_of", "ddof", "predicted"
+_PRECISION = "variance", "sd", "cv", "moe"
+_NUMBER_OR_COLUMN = *_PRECISION, "epsilon", "n", "deff", "variance_df", "stratum_size"
+_DESIGN = "weights", "strata", "clusters"
+_SELECTING = "fay-herriot", "nested-error", "rao-yu"
+_AGGREGATING = *_SELECTING, "ebp", "direct"
+_FROM_UNITS = "fay-herriot", "hb-fay-herriot"  # these can make their own direct estimates
 # Arguments that go by another name as a flag.
 FLAG_FOR = {
     "data": "sample",
@@ -57,43 +42,115 @@ FLAG_FOR = {
     "counts": "y",
     "method": "fit",
     "fpc": "stratum_size",
+    "groups": "group",
+    "indicators": "indicator",
+    "covariates": "covariate",
 }
 
 
-def _blank_out(given: dict[str, Any], codes: dict[str, list[str]]) -> None:
-    """Make each column's own codes missing, in whichever files have that column."""
-    tables = [Table(given[name], name) for name in ("sample", "areas") if name in given]
-    for column, listed in codes.items():
-        having = [table for table in tables if table.has(column)]
-        for table in having or ([] if "population" in given else tables[:1]):
-            blank_out(table.frame, {column: listed}, table.name, table.frame.attrs["notes"])
+def _estimator(method: str) -> Estimator:
+    return attrgetter(METHODS[method].function)(jaxsae)
 
 
-def read_inputs(given: dict[str, Any]) -> None:
-    """Replace the paths in ``given`` with their tables, and take out the options for reading."""
-    options = {name: given.pop(name) for name in _READING if name in given}
-    sheets = {"sample": given.pop("sheet", None), "areas": given.pop("areas_sheet", None)}
-    codes = flags.missing_codes(given.pop("missing_code", ()))
-    everywhere = codes.pop("", ())
-    keys = {name: given[name] for name in KEYS if name in given}
-    given |= {name: key[0] if len(key) == 1 else list(key) for name, key in keys.items()}
-    text = [column for key in keys.values() for column in key]
-    for name in ("sample", "areas", "proximity"):
-        if name in given:
-            labels = ["from", "to"] if name == "proximity" else text
-            own = options if name == "sample" else options | {"header": None}
-            given[name] = read_table(
-                given[name], text=labels, sheet=sheets.get(name), missing_codes=everywhere, **own
-            )
-    if "population" in given:
-        dialect = {name: value for name, value in options.items() if name != "header"}
-        given["population"] = LargeFile(
-            given["population"], missing_codes=everywhere, own_codes=tuple(codes.items()), **dialect
+def parameters_of(method: str) -> Mapping[str, inspect.Parameter]:
+    return inspect.signature(_estimator(method)).parameters
+
+
+def _flag_for(method: str, argument: str) -> str:
+    return argument if (method, argument) == ("gcdp", "fpc") else FLAG_FOR.get(argument, argument)
+
+
+def flags_of(method: str) -> set[str]:
+    """The options that a method takes."""
+    parameters = parameters_of(method)
+    has_draws = method.startswith(("gcdp", "hb"))
+    further = [
+        ([*_EVERYWHERE, *DIALECT, "config", "sheet", "missing_code"], True),
+        (["areas_sheet"], "areas" in parameters),
+        (_RUNNER, "options" in parameters),
+        ([*_CONSTRAINTS, "transform"], method == "gcdp"),
+        (["y", "mean"], "formula" in parameters),
+        (["draws"], has_draws),
+        (["aggregate"], has_draws or method in _AGGREGATING),
+        (["select"], method in _SELECTING),
+        (["change"], method == "rao-yu"),
+    ]
+    own = {_flag_for(method, name) for name in parameters}
+    return own.union(*(names for names, applies in further if applies))
+
+
+def _design_of(given: Given) -> Given:
+    return {name: given[name] for name in _DESIGN if name in given}
+
+
+def direct_beside(given: Given, outcome: str, fit: Result) -> Result:
+    """Direct estimates for the areas of a fit, and for each of its indicators that allows them."""
+    areas: Areas = fit._areas
+    table = areas.table.frame.assign(**{"population size": areas.sizes})
+    size = None if areas.sizes is None else "population size"
+    estimate = partial(
+        jaxsae.direct,
+        given["sample"],
+        outcome,
+        given["area"],
+        areas=table,
+        size=size,
+        missing="drop",
+        **_design_of(given),
+    )
+    found = estimate()
+    for name in fit.indicators:
+        with suppress(InputError):  # as for a ratio whose denominator only the census has
+            found.indicators.update(estimate(indicators={name: flags.indicator(name)}).indicators)
+    return found
+
+
+def starts_from_units(method: str, given: Given) -> bool:
+    return method in _FROM_UNITS and "areas" in given and not given.keys() & _PRECISION
+
+
+def _as_area_level(given: Given) -> None:
+    """Put the direct estimates of a sample of units, with their variances, in the areas table."""
+    if "area" not in given or "formula" not in given:
+        return  # the caller says what is missing
+    outcome = given["formula"].split("~")[0].strip(" `")
+    design = {name: given.pop(name) for name in (*_DESIGN, "missing") if name in given}
+    areas: pd.DataFrame = given.pop("areas")
+    direct = jaxsae.direct(given["sample"], outcome, given["area"], areas=areas, **design)
+    usable = direct.sd > 0
+    table = areas.assign(
+        **{
+            outcome: np.where(usable, direct.estimate, np.nan),
+            "direct variance": direct.sd**2,
+            "sample size": direct.n,
+        }
+    )
+    table.attrs["notes"] = [
+        *direct.notes,
+        "The model was fitted to the sample's direct estimates, where they have a standard error "
+        "above zero. Those errors were taken as known, which is rough in small samples.",
+    ]
+    given |= {"sample": table, "variance": "direct variance", "n": "sample size"}
+
+
+def usable_by(method: str, given: Given) -> set[str]:
+    taken = flags_of(method) | {"seed"}  # which is harmless where nothing is random
+    if starts_from_units(method, given):
+        taken |= {"areas", "missing", *_DESIGN}
+    if method == "hb-logistic" and "population" not in given:
+        taken.add("areas")
+    return taken
+
+
+def refuse_unused(method: str, given: Given) -> None:
+    if unused := [flags.spelt(name) for name in given if name not in usable_by(method, given)]:
+        raise InputError(
+            f"--method {method} does not use {', '.join(unused)}. Leave that out, or change the "
+            "method."
         )
-    _blank_out(given, codes)
 
 
-def _formula(given: dict[str, Any], takes_means: bool) -> None:
+def _formula(given: Given, takes_means: bool) -> None:
     """Without --formula, the model is y on the variables of --mean and --shares."""
     means = flags.means(given.pop("mean", ()))
     shares = flags.shares(given.pop("shares", ())) if takes_means else []
@@ -116,84 +173,56 @@ def _formula(given: dict[str, Any], takes_means: bool) -> None:
             raise InputError("--shares names a variable twice. List all its levels in one.")
 
 
-def arguments_for(method: str, options: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
+def _parsed(given: Given) -> Given:
+    """Turn the flags' text into the values that the library takes."""
+    parsers: dict[str, Callable[..., object]] = {
+        **dict.fromkeys(_NUMBER_OR_COLUMN, flags.number_or_name),
+        "prior": flags.prior,
+        "overall": flags.overall,
+        "transform": flags.transform,
+        "indicator": flags.indicators_by_name,
+        "replicate_weights": flags.one_or_list,
+        "group": flags.one_or_list,
+        "scale": partial(flags.numbers, "scale"),
+    }
+    return {name: parsers[name](text) if name in parsers else text for name, text in given.items()}
+
+
+def _selected(estimator: Estimator, criterion: str, /, **arguments: object) -> Result:
+    formula = str(arguments.pop("formula"))
+    return jaxsae.stepwise(estimator, formula, criterion=criterion, **arguments).fit  # type: ignore[arg-type]
+
+
+def arguments_for(method: str, options: Given) -> tuple[Estimator, Given]:
     """Return the estimator and its arguments. An option that it would ignore is an error."""
-    estimator, given = attrgetter(METHODS[method])(jaxsae), dict(options)
-    parameters = inspect.signature(estimator).parameters
-    given |= {
-        name: flags.number_or_name(given[name]) for name in _NUMBER_OR_COLUMN if name in given
-    }
-    given |= {
-        name: getattr(flags, name)(given[name]) for name in ("prior", "overall") if name in given
-    }
-    if "transform" in given:
-        given["transform"] = (
-            None if given["transform"] == "none" else given["transform"].replace("-", "_")
-        )
-    if "indicators" in parameters:
-        given["indicators"] = {text: flags.indicator(text) for text in given.pop("indicator", ())}
-    flag_for = FLAG_FOR
-    if method == "hb-logistic" and "population" not in given:
-        flag_for = FLAG_FOR | {"population": "areas"}
+    estimator = _estimator(method)
+    parameters = parameters_of(method)
+    given = _parsed(options)
+    if "select" in given:
+        estimator = partial(_selected, estimator, given.pop("select"))
+    if method == "hb-logistic" and "areas" in given:
+        given["population"] = given.pop("areas")
     if method == "gcdp":
-        given["constraints"], flag_for = flags.constraints(given), {}
-        given["covariates"] = given.pop("covariate", ())
+        given["constraints"] = flags.constraints(given)
     elif "formula" in parameters:
         _formula(given, "means" in parameters)
+    if starts_from_units(method, given):
+        _as_area_level(given)
     if len(given.get("y", ())) == 1:
         given["y"] = given["y"][0]
     elif "y" in given and method not in ("gcdp", "hb-dirichlet-multinomial"):
         raise InputError(f"--method {method} takes one --y.")
 
-    arguments = {}
-    for name in [*parameters, *_RUNNER * ("options" in parameters)]:
-        flag = flag_for.get(name, name)
-        if flag in given:
+    arguments: Given = {}
+    for name, parameter in parameters.items():
+        flag = _flag_for(method, name)
+        if name == "options":
+            arguments |= {option: given.pop(option) for option in _RUNNER if option in given}
+        elif flag in given:
             arguments[name] = given.pop(flag)
-        elif (
-            name in parameters
-            and name != "options"
-            and parameters[name].default is inspect.Parameter.empty
-        ):
-            wanted = "--y or --formula" if flag == "formula" else f"--{flag}"
+        elif parameter.default is inspect.Parameter.empty:
+            wanted = "--y or --formula" if flag == "formula" else flags.spelt(flag)
             raise InputError(f"--method {method} needs {wanted}.")
-    given.pop("seed", None)  # harmless where nothing is random
-    if given:
-        unused = ", ".join("--" + name.replace("_", "-") for name in given)
-        raise InputError(
-            f"--method {method} does not use {unused}. Leave that out, or change the method."
-        )
+    if unused := [flags.spelt(name) for name in given if name != "seed"]:
+        raise InputError(f"With these other options, {', '.join(unused)} has no use. Leave it out.")
     return estimator, arguments
-
-
-def by_name(result: Any, y: str) -> jaxsae.Results:
-    """Flatten outcomes and their indicators."""
-    named = jaxsae.Results[jaxsae.Result]()
-    for name, part in (result if isinstance(result, dict) else {y: result}).items():
-        named[name] = part
-        named |= {f"{name}: {label}": fit for label, fit in getattr(part, "indicators", {}).items()}
-    return named
-
-
-def direct_estimates(
-    method: str, given: dict[str, Any], named: jaxsae.Results
-) -> dict[str, jaxsae.Result]:
-    """Return what the report compares with, wherever the input allows it."""
-    parameters = inspect.signature(attrgetter(METHODS[method])(jaxsae)).parameters
-    outcomes = [name for name in named if ": " not in name or name in given.get("y", ())]
-    if method == "direct" or "sample" not in parameters:
-        return {}
-    sample: pd.DataFrame = given["sample"]
-    areas = None if method == "hb-logistic" else given.get("areas")
-    return {
-        y: jaxsae.direct(
-            sample,
-            y,
-            given["area"],
-            given.get("weights"),
-            clusters=given.get("clusters"),
-            areas=areas,
-            missing="drop",
-        )
-        for y in outcomes
-    }

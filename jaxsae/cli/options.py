@@ -1,185 +1,198 @@
-"""The options that ``estimate`` and ``check`` share."""
-
-from collections import Counter
-from typing import Any
+"""The options that ``estimate``, ``compare`` and ``check`` share."""
 
 import click
 
-from ..errors import InputError
-from .methods import METHODS
+from .catalogue import METHODS
 
 
-def _flag(name: str, metavar: str | None, help: str, kind: Any = None, **more: Any) -> click.Option:
-    return click.Option([f"--{name}"], metavar=metavar, help=help, type=kind, default=None, **more)
+def _flag(
+    name: str, metavar: str, help: str, kind: click.ParamType | type = str, multiple: bool = False
+) -> click.Option:
+    return click.Option(
+        [f"--{name}"], metavar=metavar, help=help, type=kind, default=None, multiple=multiple
+    )
 
 
-_FILE = click.Path()
+def _repeatable(name: str, metavar: str, help: str) -> click.Option:
+    return _flag(name, metavar, help, multiple=True)
+
+
+def _file(name: str, metavar: str, help: str) -> click.Option:
+    return _flag(name, metavar, help, click.Path())
+
+
+_KEY = "Repeat it if several columns make the label."
+_SHARE = click.FloatRange(0, 1, min_open=True, max_open=True)
 GROUPS: dict[str, list[click.Option]] = {
     "Data": [
-        _flag("areas", "FILE", "A row for each area, with what is known of it.", _FILE),
-        _flag("population", "FILE", "A census, with a row for each unit.", _FILE),
-        _flag("y", "COLUMN", "The outcome. Repeat it for several.", multiple=True),
-        _flag(
-            "area",
-            "COLUMN",
-            "The area's label, in both files. Repeat it if several columns make the label.",
-            multiple=True,
-        ),
-        _flag("size", "COLUMN", "Population sizes, in the areas file."),
-        _flag("weights", "COLUMN", "Survey weights, in the sample."),
-        _flag(
-            "clusters",
-            "COLUMN",
-            "The clusters (first-stage units) that were sampled. Repeatable, as --area.",
-            multiple=True,
-        ),
-        _flag(
-            "covariate",
-            "COLUMN",
-            "A fact about each area as a whole, in the areas file. Repeat it for several.",
-            multiple=True,
-        ),
-        _flag("missing", "error|drop", "What to do with rows that have missing values."),
-        _flag(
-            "missing-code",
-            "[COLUMN=]VALUE",
-            "A number or marker that means missing, such as -9999. Repeat it for several.",
-            multiple=True,
-        ),
         _flag(
             "method",
             "NAME",
-            f"The default is gcdp. One of: {', '.join(METHODS)}.",
+            "Use this method. Run jaxsae methods for the list.",
             click.Choice(list(METHODS)),
         ),
-        _flag("config", "FILE.toml", "Take options from a file. Flags override it.", _FILE),
-    ],
-    "What is known (add @all or @COLUMN if only for the whole, or for groups of areas)": [
-        _flag("mean", "X[=COLUMN]", "A known mean. For a model, a covariate.", multiple=True),
-        _flag("between", "X=LOW:HIGH", "Limits on a mean. Either may be empty.", multiple=True),
-        _flag("quantile", "X:Q=COLUMN", "A known quantile.", multiple=True),
-        _flag("variance-of", "X=COLUMN", "A known variance. Needs --mean too.", multiple=True),
-        _flag("ddof", "0|1", "Known variances divide by N less this.", int),
+        _file("config", "FILE.toml", "Take options from this file. Flags override it."),
+        _file("areas", "FILE", "Read what is known of the areas from this file, a row for each."),
+        _file("population", "FILE", "Read a census from this file, with a row for each unit."),
+        _repeatable("y", "COLUMN", "Estimate the mean of this column."),
+        _repeatable("area", "COLUMN", f"This column holds the areas' labels. {_KEY}"),
+        _flag("time", "COLUMN", "This column holds the times, which must be evenly spaced."),
+        _flag("size", "COLUMN", "This column holds the areas' population sizes."),
+        _flag("count", "COLUMN", "This column says how many units each census row stands for."),
+        _repeatable("unit", "COLUMN", "This column finds each sampled unit in the census."),
         _flag(
+            "population-weights", "COLUMN", "Weight census rows by this, such as household size."
+        ),
+        _flag("missing", "error|drop", "Stop at a row with a missing value, or leave it out."),
+        _repeatable("missing-code", "[COLUMN=]VALUE", "Read this value as missing. Repeat it."),
+    ],
+    "The survey's design": [
+        _flag("weights", "COLUMN", "This column holds the survey weights."),
+        _repeatable("clusters", "COLUMN", f"This column names the first-stage units. {_KEY}"),
+        _repeatable("strata", "COLUMN", f"This column names the strata. {_KEY}"),
+        _flag("stratum-size", "COLUMN", "This column holds each stratum's number of such units."),
+        _flag("lonely", "missing|centre", "Give no sd near a stratum of one unit, or centre it."),
+        _repeatable(
+            "replicate-weights",
+            "PREFIX",
+            "Take standard errors from the numbered columns that start so. Or repeat it, to list "
+            "the columns.",
+        ),
+        _flag(
+            "replication", "KIND", "They are jk1 (the default), jkn, brr, fay, bootstrap or sdr."
+        ),
+        _flag("fay", "RHO", "This is Fay's coefficient. The default is 0.5.", float),
+        _flag("scale", "FACTOR,...", "Multiply each replicate's squared deviation by this."),
+        _flag("centre", "full|replicate_mean", "Take the replicates' deviations from this."),
+        _flag("form", "NAME", "Divide by the weights (ratio) or by the size (horvitz_thompson)."),
+        _flag("df", "N|inf", "Give intervals these degrees of freedom, not the design's.", float),
+    ],
+    "The precision of the direct estimates": [
+        _flag("variance", "COLUMN", "This column holds their sampling variances."),
+        _flag("sd", "COLUMN", "This column holds their standard errors."),
+        _flag("cv", "COLUMN", "This column holds their coefficients of variation, as shares."),
+        _flag("moe", "COLUMN", "This column holds their 90% margins of error."),
+        _flag("variance-df", "COLUMN", "This column holds the variances' degrees of freedom."),
+        _flag("n", "COLUMN", "This column holds the sample sizes."),
+        _flag("deff", "COLUMN", "This column holds the design effects."),
+        _flag("sampling-correlation", "R", "Errors at successive times correlate so.", float),
+    ],
+    "What is known of the areas": [
+        _repeatable(
+            "mean",
+            "X[=COLUMN]",
+            "Use each area's known mean of X, from the column of that name or from COLUMN. Repeat "
+            "it for several.",
+        ),
+        _repeatable(
             "shares",
             "X=LEVEL:COLUMN,...",
-            "Known counts or proportions. Join levels with |. For a model, a covariate.",
-            multiple=True,
+            "Use the known counts or shares of X's levels. Join levels with |.",
         ),
-        _flag("predicted", "'Y ~ X1 + X2'", "A model for --population's units.", multiple=True),
-        _flag("on-infeasible", "error|nearest", "What to do with targets that are out of reach."),
-        _flag("tolerance", "SD", "How far a target may move with only a note.", float),
+        _repeatable("between", "X=LOW:HIGH", "The mean of X lies so. Either end may be empty."),
+        _repeatable("quantile", "X:Q=COLUMN", "This column holds the Q quantile of X."),
+        _repeatable("variance-of", "X=COLUMN", "This column holds X's variance. Give --mean too."),
+        _flag("ddof", "0|1", "Known variances divide by the population's size less this.", int),
+        _repeatable("predicted", "'Y ~ X1 + X2'", "Agree with this model's census predictions."),
+        _repeatable("covariate", "COLUMN", "Use this fact about each area as a whole. Repeat it."),
+        _flag("on-infeasible", "error|nearest", "Stop at a value out of reach, or move it."),
+        _flag("tolerance", "SD", "A known value may move this far with only a note.", float),
+        _flag("overall", "VALUE|PRIOR", "Give the overall rate, beta=A,B or dirichlet=A,B,C."),
+        _flag("census", "COLUMN", "This column holds census counts, and y is their undercount."),
     ],
-    "Output": [
-        _flag("out", "FILE", "The table, as .csv, .tsv, .xlsx, .parquet or .json.", _FILE),
-        _flag("report", "FILE.html", "A page with plots, the table, settings and warnings.", _FILE),
-        _flag("map", "FILE.geojson", "Boundaries for a map in the report.", _FILE),
-        _flag("map-key", "PROPERTY", "The map's property that holds the labels."),
-        _flag("draws", "FILE.npz", "Save the draws, for jaxsae.load.", _FILE),
-        _flag("save-config", "FILE.toml", "Keep these options, to run again with --config.", _FILE),
-        _flag(
-            "level",
-            "P",
-            "The intervals' level. The default is 0.95.",
-            click.FloatRange(0, 1, min_open=True, max_open=True),
+    "The model": [
+        _flag("formula", "'Y ~ X1 + X2'", "Fit this model, in place of --y on each --mean."),
+        _flag("select", "aic|bic", "Choose among the formula's terms, step by step."),
+        _repeatable("group", "COLUMN", "Give each level of this column an effect of its own."),
+        _file(
+            "proximity",
+            "FILE",
+            "Let neighbours share effects. Give a GeoJSON map, or a table with from and to.",
         ),
-        _flag("interval", "KIND", "calibrated, posterior, hpd, wdp or wdp_simulated."),
+        _flag("dynamics", "ar1|random_walk", "Let effects fade over time, or let them last."),
+        _flag("transform", "NAME", "Fit the model on this scale: {transforms}."),
+        _flag("link", "log|logit", "Put the regression on this scale."),
+        _flag("fit", "NAME", "Estimate the variances by {fits}."),
+        _flag("mse", "NAME", "Estimate the mean squared error in this way: {mses}."),
+        _flag("effect-scale", "COLUMN", "This column holds known factors on the area effects."),
+        _flag("error-scale", "COLUMN", "This column holds known factors on the units' errors."),
+        _flag("slopes", "pooled|area", "Fit one regression, or one for each area."),
+        _flag("gamma", "WEIGHT", "Give every direct estimate this weight.", float),
+        _flag("model", "1|2|3|4", "Fit this one of the four models. The default is 4.", int),
         _flag(
+            "prior",
+            "NAME[=VALUES]",
+            "Give the variance this prior: flat, matching, half-normal=SCALE or inverse-gamma=A,B.",
+        ),
+        _flag(
+            "epsilon",
+            "auto|VALUE|COLUMN",
+            "Count each pooled unit this much in every area. By default, gcdp learns it.",
+        ),
+        _flag("fpc", "yes|no", "Correct for a finite population. With --size, it is yes.", bool),
+    ],
+    "What to estimate": [
+        _repeatable(
             "indicator",
             "NAME[=VALUE]",
-            "total, median, quantile=Q, above=V, below=V, equal=V, ratio=COLUMN, "
+            "Also estimate the total, median, quantile=Q, above=V, below=V, equal=V, ratio=COLUMN, "
             "poverty-rate[=LINE], poverty-gap[=LINE], poverty-severity[=LINE], gini or "
-            "quintile-share-ratio.",
-            multiple=True,
+            "quintile-share-ratio. Repeat it for several.",
         ),
-        _flag("aggregate", "all|COLUMN", "Report groups of areas in place of the areas."),
-        _flag("benchmark-mean", "VALUE", "Adjust the estimates to this overall mean.", float),
-        _flag("benchmark-by", "ratio|difference", "How to adjust them."),
+        _flag("aggregate", "all|COLUMN", "Report these groups of areas in place of the areas."),
+        _flag("change", "EARLIER:LATER", "Report each area's change between these two times."),
+        _flag("benchmark-mean", "VALUE|COLUMN", "Adjust the estimates to agree with this mean."),
+        _flag("benchmark-total", "VALUE|COLUMN", "Adjust the estimates to agree with this total."),
+        _repeatable("benchmark-by", "COLUMN", "Adjust each of these groups to its own figure."),
+        _flag("benchmark-method", "ratio|difference", "Adjust by scaling, or by shifting."),
+        _flag("level", "P", "Give intervals at this level. The default is 0.95.", _SHARE),
+        _flag("interval", "KIND", "Use posterior or hpd; for gcdp, also calibrated or wdp."),
     ],
-    "Sampling": [
-        _flag("epsilon", "auto|VALUE|COLUMN", "The prior. A number gives the thesis's posterior."),
-        _flag("fpc", "yes|no", "Correct for a finite population.", bool),
-        _flag("seed", "N", "The default is 0.", int),
-        _flag("num-chains", "N", "The default is 4.", int),
-        _flag("num-samples", "N", "Draws in each chain. The default is 1000.", int),
-        _flag("num-warmup", "N", "Warm-up steps, for the hb methods.", int),
-        _flag("thin", "N", "Steps between a chain's draws.", int),
-        _flag("sampler", "NAME", "auto, rake, tilt, hit_and_run or hit_and_run_dense."),
-        _flag("inference", "nuts|svi", "For the hb methods."),
-        _flag("dtype", "float64|float32", "The working precision."),
-        _flag("memory-gb", "GB", "The memory budget.", float),
+    "Output": [
+        _file("out", "FILE", "Write the table as .csv, .tsv, .xlsx, .parquet or .json."),
+        _file("report", "FILE.html", "Write a report, with plots, the table and the model."),
+        _flag("title", "TEXT", "Give the report and the workbook this title."),
+        _file("map", "FILE.geojson", "Draw the report's maps with these boundaries."),
+        _flag("map-key", "PROPERTY", "This property of the map holds the areas' labels."),
+        _flag(
+            "cv-limits",
+            "A,B",
+            "Grade an estimate publish up to a coefficient of variation of A, and caution up to B. "
+            "The default is 0.166,0.333.",
+        ),
+        _flag("margin-limits", "A,B", "Grade by half the interval's length instead."),
+        _file("checks", "FILE", "Write the model's checks as a table."),
+        _file("draws", "FILE.npz", "Save the draws, for jaxsae.load."),
+        _file("save-config", "FILE.toml", "Keep these options, to run again with --config."),
     ],
-    "Other methods (docs/reference.md says which takes what)": [
-        _flag("formula", "'Y ~ X1 + X2'", "The model. By default, --y on the variables of --mean."),
-        _flag("fit", "NAME", "reml, ml, fh, pr or fitting_of_constants."),
-        _flag("mse", "NAME", "analytic, bootstrap, jackknife, and others."),
-        _flag("replicates", "N", "Of the bootstrap.", int),
-        _flag("simulations", "N", "Censuses that ebp simulates.", int),
-        _flag("unit", "COLUMN", "Links the sample's units to the census's.", multiple=True),
-        _flag("population-weights", "COLUMN", "Such as household sizes, in the census."),
-        _flag("variance", "COLUMN", "Sampling variances of area-level data."),
-        _flag("sd", "COLUMN", "Or their standard errors."),
-        _flag("cv", "COLUMN", "Or their coefficients of variation."),
-        _flag("moe", "COLUMN", "Or their 90% margins of error."),
-        _flag("variance-df", "COLUMN", "The variances' degrees of freedom."),
-        _flag("n", "COLUMN", "Sample sizes of area-level data."),
-        _flag("deff", "COLUMN", "Design effects."),
-        _flag(
-            "transform",
-            "NAME",
-            "The model's scale: log, arcsine, logit, box_cox, log_shift or none.",
-        ),
-        _flag("proximity", "FILE", "Neighbours, with columns from, to and weight.", _FILE),
-        _flag("effect-scale", "COLUMN", "Known factors on the area effects."),
-        _flag("error-scale", "COLUMN", "Known factors on the units' errors."),
-        _flag("strata", "COLUMN", "The design's strata. Repeatable, as --area.", multiple=True),
-        _flag("stratum-size", "COLUMN", "Each stratum's number of such units."),
-        _flag("form", "NAME", "ratio or horvitz_thompson."),
-        _flag("lonely", "missing|centre", "The rule for a stratum with one unit."),
-        _flag(
-            "df",
-            "N|inf",
-            "Degrees of freedom for direct intervals. By default, the design's.",
-            float,
-        ),
-        _flag("slopes", "pooled|area", "Of the regression estimator."),
-        _flag("gamma", "WEIGHT", "Of the composite estimator.", float),
-        _flag("prior", "NAME[=VALUES]", "flat, matching, half-normal=SCALE or inverse-gamma=A,B."),
-        _flag("model", "1|2|3|4", "Of hb-proportions.", int),
-        _flag("link", "log|logit", "Of hb-unmatched."),
-        _flag("census", "COLUMN", "Census counts, for an undercount."),
-        _flag("count", "COLUMN", "Units in each row of hb-logistic's population."),
-        _flag("overall", "VALUE|PRIOR", "A probability, uniform, beta=A,B or dirichlet=A,B,..."),
+    "Simulation": [
+        _flag("seed", "N", "Start the random numbers from this. The default is 0.", int),
+        _flag("replicates", "N", "Give the bootstrap this many replicates.", int),
+        _flag("simulations", "N", "Simulate this many censuses, for quantiles and the Gini.", int),
+        _flag("num-chains", "N", "Run this many chains. The default is 4.", int),
+        _flag("num-samples", "N", "Keep this many draws of each. The default is 1000.", int),
+        _flag("num-warmup", "N", "Warm each chain up for this many steps.", int),
+        _flag("thin", "N", "Take this many steps between a chain's draws.", int),
+        _flag("sampler", "NAME", "Draw by auto, rake, tilt, hit_and_run or hit_and_run_dense."),
+        _flag("inference", "nuts|svi", "Sample the posterior, or approximate it quickly."),
+        _flag("dtype", "float64|float32", "Work in this precision."),
+        _flag("memory-gb", "GB", "Use at most this much memory.", float),
     ],
     "Reading files (needed only if a message asks)": [
-        _flag("sheet", "NAME", "The sample's sheet in a workbook."),
-        _flag("areas-sheet", "NAME", "The areas' sheet."),
-        _flag("header", "ROW", "The row of the sample's column names.", int),
-        _flag("delimiter", "CHARACTER", "Or tab."),
-        _flag("decimal", ".|,", "The decimal mark."),
-        _flag("encoding", "NAME", "Such as cp1251."),
-        _flag("max-file-mb", "MB", "The size limit. The default is 500.", float),
+        _flag("sheet", "NAME", "Read the sample from this sheet of a workbook."),
+        _flag("areas-sheet", "NAME", "Read the areas from this sheet."),
+        _flag("header", "ROW", "This row holds the sample's column names.", int),
+        _flag("delimiter", "CHARACTER", "This character, or tab, parts the columns."),
+        _flag("decimal", ".|,", "This is the decimal mark."),
+        _flag("encoding", "NAME", "The text has this encoding, such as cp1251."),
+        _flag("max-file-mb", "MB", "Refuse a larger file. The default is 500.", float),
     ],
 }
 PARAMETERS: list[click.Parameter] = [
-    click.Argument(["sample"], required=False, type=_FILE),
+    click.Argument(["sample"], required=False, type=click.Path()),
     *(option for options in GROUPS.values() for option in options),
 ]
-
-
-class StrictCommand(click.Command):
-    """Click would keep the last of a repeated flag, and drop the others in silence."""
-
-    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        _, _, given = self.make_parser(ctx).parse_args(list(args))
-        for option, count in Counter(given).items():
-            if count > 1 and not option.multiple and not getattr(option, "is_flag", False):
-                raise InputError(f"{option.opts[0]} is given {count} times, but takes one value.")
-        return super().parse_args(ctx, args)
-
-
-class GroupedCommand(StrictCommand):
-    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
-        for title, options in GROUPS.items():
-            with formatter.section(title):
-                formatter.write_dl([(f"{o.opts[0]} {o.metavar}", o.help or "") for o in options])
+SEVERAL_METHODS = _flag(
+    "method", "NAME", "Compare this method. Repeat it.", click.Choice(list(METHODS)), multiple=True
+)
+COMPARE_PARAMETERS = [SEVERAL_METHODS if p.name == "method" else p for p in PARAMETERS]

@@ -9,7 +9,6 @@ import re
 import tomllib
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import click
 
@@ -17,7 +16,8 @@ from ..data.decoding import decode
 from ..data.labels import label_key
 from ..data.output import replacing
 from ..errors import InputError, suggestion
-from .methods import KEYS
+from .flags import Given
+from .inputs import KEYS
 
 VERSION = 1
 
@@ -33,7 +33,7 @@ def _backslash_advice(path: str) -> str:
     )
 
 
-def _content(path: str) -> dict[str, Any]:
+def _content(path: str) -> Given:
     try:
         text = decode(Path(path).read_bytes(), None, path, [])
     except OSError as error:
@@ -55,7 +55,7 @@ def _resolved(given: str, path: str) -> str:
     return str(folder / (given if (folder / given).exists() else given.replace("\\", "/")))
 
 
-def read_settings(path: str, parameters: list[click.Parameter]) -> dict[str, Any]:
+def read_settings(path: str, parameters: list[click.Parameter]) -> Given:
     content = _content(path)
     version = content.pop("version", VERSION)
     if label_key(version) != str(VERSION):
@@ -88,7 +88,7 @@ def _as_toml(value: object) -> str:
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
 
 
-def write_settings(path: str, given: dict[str, Any], parameters: list[click.Parameter]) -> None:
+def write_settings(path: str, given: Given, parameters: list[click.Parameter]) -> None:
     lines = [f"version = {VERSION}"]
     for parameter in parameters:
         if (value := given.get(str(parameter.name))) is None:
@@ -98,7 +98,7 @@ def write_settings(path: str, given: dict[str, Any], parameters: list[click.Para
             with suppress(ValueError):  # on another drive
                 value = Path(os.path.relpath(value, Path(path).resolve().parent))
             value = value.as_posix()
-        elif parameter.name in KEYS and len(value) == 1:
+        elif parameter.name in (*KEYS, "benchmark_by") and len(value) == 1:
             value = value[0]
         lines.append(f"{str(parameter.name).replace('_', '-')} = {_as_toml(value)}")
     with replacing(path) as temporary:

@@ -2,7 +2,8 @@
 
 import re
 
-from .methods import FLAG_FOR, METHODS
+from .catalogue import METHODS
+from .methods import FLAG_FOR
 from .options import PARAMETERS
 
 _FLAGS = {str(parameter.name) for parameter in PARAMETERS} - {"sample"}
@@ -15,11 +16,15 @@ _PHRASES = {
     "prior=hb.HalfNormal(scale)": "--prior half-normal=SCALE",
     "hb.Flat(), hb.HalfNormal(scale) or hb.InverseGamma(a, b)": "one that --help lists",
     "between=(low, high)": "--between X=LOW:HIGH",
-    "method='difference'": "--benchmark-by difference",
+    "method='difference'": "--benchmark-method difference",
     "use method 'reml' or 'ml'": "use --fit reml or --fit ml",
     "known=, and a Mean of": "a --mean of",
     "pass transform='log_shift'": "pass --transform log_shift",
     "Predicted needs": "--predicted needs",
+    "Give either total= or mean=": "Give either --benchmark-total or --benchmark-mean",
+    "mean= needs a figure": "--benchmark-mean needs a figure",
+    "total= needs a figure": "--benchmark-total needs a figure",
+    "among the groups": "in --benchmark-by",
     "fpc=True": "--fpc yes",
     " leave out mean_weights,": "",
     "Run gcdp with mean_weights=True.": "Use --interval wdp.",

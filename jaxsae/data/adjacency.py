@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..errors import InputError
-from .boundaries import read_boundaries
+from .boundaries import MapSource, read_boundaries
 from .survey import Areas
 from .table import Floats
 
@@ -25,22 +25,21 @@ class Neighbours:
         >>> neighbours = jaxsae.Neighbours("counties.geojson", key="GEOID")
     """
 
-    geojson: str | os.PathLike[str] | dict
+    geojson: MapSource
     key: str | None = None
 
 
-def is_map(source: object) -> bool:
-    return isinstance(source, Neighbours | str | os.PathLike | dict)
+def as_map(source: object) -> Neighbours | None:
+    if isinstance(source, str | os.PathLike | dict):
+        return Neighbours(source)
+    return source if isinstance(source, Neighbours) else None
 
 
-def touching(source: object, areas: Areas) -> Floats:
+def touching(source: Neighbours, areas: Areas) -> Floats:
     """Return a matrix with 1 for each pair of neighbours."""
     import shapely
 
-    geojson, key = (
-        (source.geojson, source.key) if isinstance(source, Neighbours) else (source, None)
-    )
-    boundaries = read_boundaries(geojson, list(areas.labels), key)
+    boundaries = read_boundaries(source.geojson, list(areas.labels), source.key)
     undrawn = ~np.isin(np.arange(len(areas)), boundaries.places)
     areas.refuse(undrawn, "The map has no shape", "Add it, or give the neighbours as a table.")
     places, shapes = [], []

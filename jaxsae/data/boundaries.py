@@ -1,14 +1,17 @@
 """Area boundaries from GeoJSON."""
 
 import json
+import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..errors import InputError, listing, suggestion
 from .labels import label_key
+
+MapSource = str | os.PathLike[str] | dict
 
 # Another property is a rival if it matches this share as many areas, and puts some elsewhere.
 _RIVAL = 0.8
@@ -21,7 +24,7 @@ class Boundaries(NamedTuple):
     notes: list[str]
 
 
-def _polygons(geometry: dict[str, Any] | None) -> list[list[np.ndarray]]:
+def _polygons(geometry: dict | None) -> list[list[np.ndarray]]:
     kind = geometry and geometry["type"]
     if geometry is None or kind not in ("Polygon", "MultiPolygon", "GeometryCollection"):
         return []
@@ -69,7 +72,7 @@ def _choose(values: dict[str, list[object]], labels: Sequence[object]) -> str:
     return best
 
 
-def read_features(source: Any) -> tuple[list[list[list[np.ndarray]]], list[dict]]:
+def read_features(source: MapSource) -> tuple[list[list[list[np.ndarray]]], list[dict]]:
     """Return the polygons and the properties of each feature that has a shape."""
     try:
         content = source if isinstance(source, dict) else json.loads(Path(source).read_bytes())
@@ -86,7 +89,7 @@ def read_features(source: Any) -> tuple[list[list[list[np.ndarray]]], list[dict]
     return [polygons for _, polygons in features], properties
 
 
-def read_boundaries(source: Any, labels: Sequence[object], key: str | None) -> Boundaries:
+def read_boundaries(source: MapSource, labels: Sequence[object], key: str | None) -> Boundaries:
     """Match a map's features to the areas, by the property ``key`` or by the one that fits."""
     shapes, properties = read_features(source)
     names = list(dict.fromkeys(name for given in properties for name in given))

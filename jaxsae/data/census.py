@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ..errors import InputError, require_choice
-from .labels import distinct, factorize, in_order, match
+from ..errors import InputError, listing, require_choice
+from .labels import distinct, factorize, in_order, label_key, match
 from .pieces import PIECE_ROWS, LargeFile
 from .survey import Areas, Survey
 from .table import Floats, Key, Table, names_of
@@ -132,6 +132,23 @@ class Census:
         # Many pieces may say the same, each of its own rows.
         by_kind = {_PLACES.sub("", text): text for text in reversed(notes)}
         self.notes.extend(text for text in reversed(by_kind.values()) if text not in self.notes)
+
+    def area_column(self, area: Key, name: str, labels: pd.Index) -> NDArray:
+        """Read a column that is the same throughout each area, for the areas of these labels."""
+        pairs = pd.concat(
+            pd.DataFrame(
+                {"area": piece.labels(area), "value": piece.column(name)}
+            ).drop_duplicates()
+            for piece in Census(self.source, "drop", []).pieces([], [area, name])
+        ).drop_duplicates()
+        if pairs.area.duplicated().any():
+            varied = listing(pairs.area[pairs.area.duplicated()].unique())
+            raise InputError(
+                f"{name!r} in population varies within {varied}. Name a column that describes "
+                "whole areas."
+            )
+        values = pairs.value.set_axis(pairs.area.map(label_key))
+        return values.reindex(labels.map(label_key)).to_numpy()
 
 
 def whole_table(source: object, area: Key) -> object:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -175,9 +176,10 @@ def sort_census(
     ranks = np.argsort(area_order), np.argsort(cluster_order), np.argsort(domain_order)
     shares = pd.concat(pairs).groupby(["area", "domain"]).sum().reset_index(name="units")
     counts, sizes, *totals = tally.sums[domain_order].T
+    further = None if domain is None else partial(census.area_column, domain)
     return SortedCensus(
         areas=known,
-        domains=replace(reported, sizes=sizes),
+        domains=replace(reported, sizes=sizes, from_census=further),
         sampled_area=sampled_area,
         cluster_labels=None if clusters is None else list(cluster_areas.labels),
         counts=counts.astype(np.intp),

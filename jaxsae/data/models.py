@@ -159,3 +159,10 @@ def read_counts(areas: Areas, successes: Floats, n: object) -> tuple[Floats, Flo
     if not trials.any():
         raise InputError(f"No area has a sample: {n!r} is 0 everywhere.")
     return successes, trials
+
+
+def sample_shares(successes: Floats, trials: Floats) -> tuple[Floats, Floats]:
+    """Each area's share of successes and its binomial standard error, or NaN with no sample."""
+    count = np.where(trials > 0, trials, np.nan)
+    share = successes / count
+    return share, np.sqrt(share * (1 - share) / count)

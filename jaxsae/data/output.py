@@ -9,7 +9,7 @@ import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,6 +19,7 @@ from .grid import FORMULA_STARTS
 from .text_numbers import as_text
 
 _NO_CHARACTER = "\uffff"
+_COLUMN_WIDTHS = 13, 120
 _NEEDS = {".csv": None, ".tsv": None, ".json": None, ".xlsx": "openpyxl", ".parquet": "pyarrow"}
 
 
@@ -105,22 +106,34 @@ def _escaped(value: object) -> object:
     return re.sub(unsafe, lambda found: f"_x{ord(found[0]):04X}_", value)
 
 
-def _write_workbook(path: Path, sheets: dict[str, pd.DataFrame]) -> None:
+class Sheet(NamedTuple):
+    table: pd.DataFrame
+    formats: pd.DataFrame | None = None  # each cell's number format
+
+
+def write_sheets(sheets: dict[str, Sheet], path: str | os.PathLike[str]) -> None:
     openpyxl = optional_module("openpyxl", "files")
     book = openpyxl.Workbook()
     book.remove(book.active)
-    for title, table in sheets.items():
+    for title, (table, formats) in sheets.items():
         page = book.create_sheet(title)
         for row in [table.columns, *table.itertuples(index=False)]:
             page.append([_escaped(value) for value in map(plain, row)])
-        for column in page.columns:
-            for cell in column:
-                if isinstance(cell.value, str):
-                    cell.data_type = "s"
-            widest = max(len(cell.value) for cell in column if isinstance(cell.value, str))
-            page.column_dimensions[column[0].column_letter].width = min(max(widest + 2, 11), 120)
+        for name, (heading, *cells) in zip(table, page.columns, strict=True):
+            texts = [cell for cell in (heading, *cells) if isinstance(cell.value, str)]
+            for cell in texts:
+                cell.data_type = "s"
+            if formats is not None:
+                for cell, form in zip(cells, formats[name], strict=True):
+                    cell.number_format = form
+            heading.font = openpyxl.styles.Font(bold=True)
+            width = np.clip(max(len(cell.value) for cell in texts) + 2, *_COLUMN_WIDTHS)
+            page.column_dimensions[heading.column_letter].width = int(width)
         page.freeze_panes = "A2"
-    book.save(path)
+        if formats is not None:
+            page.auto_filter.ref = page.dimensions
+    with replacing(path) as temporary:
+        book.save(temporary)
 
 
 def _with_one_type_each(table: pd.DataFrame) -> pd.DataFrame:
@@ -136,13 +149,14 @@ def write_table(
     """Write in the format that the name ends with. A workbook gets the notes on a second sheet."""
     check_table_path(path)
     suffix = Path(path).suffix.lower()
+    if suffix == ".xlsx":
+        sheets = {"estimates": Sheet(table)}
+        if notes:
+            sheets["notes"] = Sheet(pd.DataFrame({"note": notes}))
+        write_sheets(sheets, path)
+        return
     with replacing(path) as temporary:
-        if suffix == ".xlsx":
-            _write_workbook(
-                temporary,
-                {"estimates": table} | ({"notes": pd.DataFrame({"note": notes})} if notes else {}),
-            )
-        elif suffix == ".parquet":
+        if suffix == ".parquet":
             _with_one_type_each(table).to_parquet(temporary, index=False)
         elif suffix == ".json":
             records = [

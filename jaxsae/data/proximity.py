@@ -7,7 +7,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from .adjacency import is_map, touching
+from .adjacency import as_map, touching
 from .labels import factorize, label_key, match
 from .survey import Areas
 from .table import Floats, Table
@@ -81,8 +81,8 @@ def _both_ways(matrix: Floats, areas: Areas) -> Floats:
 
 
 def _weights(source: object, areas: Areas) -> Floats:
-    if is_map(source):
-        matrix = touching(source, areas)
+    if shapes := as_map(source):
+        matrix = touching(shapes, areas)
     elif {"from", "to"} <= set(map(label_key, getattr(source, "columns", ()))):
         matrix = _from_pairs(Table(source, "proximity"), areas)
     elif isinstance(source, pd.DataFrame):

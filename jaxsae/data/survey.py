@@ -1,6 +1,6 @@
 """The checks that every estimator shares: areas, missing values, weights and sizes."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any
@@ -25,13 +25,24 @@ class Areas:
     key: tuple[str, ...] = ()  # the table's columns, if several make up the labels
     # Statuses that the input alone calls for, and the areas that get each.
     doubts: dict[str, NDArray[np.bool_]] = field(default_factory=dict)
+    # If they come from a census: reads a further column of it, for these labels.
+    from_census: Callable[[str, pd.Index], NDArray] | None = None
 
     def __len__(self) -> int:
         return len(self.labels)
 
-    def labelled(self, taken: Collection[str]) -> dict[str, object]:
+    def having(self, key: Key) -> "Areas":
+        """Fetch any of these columns that only the census has."""
+        absent = [name for name in names_of(key) if not self.table.has(name)]
+        if self.from_census is None or not absent:
+            return self
+        columns = {name: self.from_census(name, self.labels) for name in absent}
+        table = Table(self.table.frame.assign(**columns), self.table.name, self.table.notes)
+        return replace(self, table=table)
+
+    def labelled(self, taken: Collection[str]) -> dict[str, NDArray | pd.Index]:
         """The labels, and the columns of a key if it has several, under headings not ``taken``."""
-        labels: dict[str, object] = {"area": self.labels}
+        labels: dict[str, NDArray | pd.Index] = {"area": self.labels}
         for name in self.key:
             heading = f"area_{name}" if name in (*taken, "area", "outcome") else name
             labels[heading] = self.table.column(name).to_numpy()

@@ -2,10 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pandas as pd
 
+from ..data.census import Census
 from ..indicators import Gini, PovertyGap, PovertyRate, Proportion, Total
 from ..results.posterior import Posterior, Reweighting, judge, sd_of
 from ..results.result import Results
@@ -133,6 +135,10 @@ def _result(run: Run, quantity: Quantity, draws: Draws, request: Request) -> Pos
     wide = np.multiply(wide, multiple, order="C")
     resolution *= multiple.max()
     fields = judge(values, design.areas, status, resolution, draws.fresh, independent=request.rakes)
+    if request.population is not None:
+        census = Census(request.population, request.missing, [])
+        further = partial(census.area_column, request.area)
+        fields["_areas"] = replace(design.areas, from_census=further)
     if interval == "calibrated":
         fields["sd"] = sd_of(wide)
     low, high = _certain_limits(quantity, known)

@@ -84,7 +84,8 @@ def fit_normal(
     if proximity is not None:
         parameters["phi"] = done.sites["phi"]
     parameters |= coefficient_draws(given.covariates, beta)
-    return hierarchical_fit(method, given.areas, n, draws, parameters, [data], done, options, prior)
+    fit = hierarchical_fit(method, given.areas, n, draws, parameters, [data], done, options, prior)
+    return replace(fit, _direct=(given.y, np.sqrt(psi)))
 
 
 def fay_herriot(
@@ -132,7 +133,5 @@ def fay_herriot(
     given = read_area_data(formula, data, area, size)
     psi = Precision(variance, sd, cv, moe).variances(given)
     title = "HB Fay-Herriot" if proximity is None else "HB Fay-Herriot (BYM2)"
-    fit = fit_normal(
-        title, given, psi, given.sample_sizes(n), prior, Options.of(options), proximity
-    )
-    return replace(fit, _columns={"direct": given.y}, _direct_sd=np.sqrt(psi))
+    sizes = given.sample_sizes(n)
+    return fit_normal(title, given, psi, sizes, prior, Options.of(options), proximity)

@@ -1,13 +1,14 @@
 """Nandram and Sayit's (2011) models for counts, with what is known of the overall probability."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, Unpack
 
 import numpy as np
 import numpyro.distributions as dist
 from scipy import stats
 
-from ..data.models import read_counts
+from ..data.models import read_counts, sample_shares
 from ..data.survey import Areas, finite_number, read_areas
 from ..data.table import Floats, Key, Table
 from ..errors import InputError
@@ -71,9 +72,10 @@ def _fit(
             else np.full(tau.shape, values[k])
         )
         parameters = {"mu": mu[..., k], "tau": tau, "overall": total}
-        return hierarchical_fit(
+        fit = hierarchical_fit(
             method, areas, n, draws[..., k], parameters, [observations], done, options, overall
         )
+        return replace(fit, _direct=sample_shares(counts[:, k], n), _certain=(0, 1))
 
     return [category(k) for k in range(reported)]
 

@@ -79,9 +79,12 @@ def _fit_linked(
     ] * bool(edge.any())
     beta = (done.sites["beta"] + offset * constant) * stretch
     parameters = {"sigma2_v": done.sites["sigma2_v"]} | coefficient_draws(given.covariates, beta)
-    return hierarchical_fit(
+    fit = hierarchical_fit(
         method, given.areas, n, theta, parameters, observations, done, options, prior
     )
+    direct_sd = np.sqrt(np.where(seen, sampling_variance(sampling, y, spread), np.nan))
+    certain = (0, 1) if link == "logit" else (0, np.inf)
+    return replace(fit, _direct=(given.y, direct_sd), _certain=certain)
 
 
 def unmatched(
@@ -136,6 +139,9 @@ def unmatched(
     if census is None:
         return fit
     fields = judge(fit.draws / (fit.draws + scale), given.areas, fit.status.copy())
+    assert fit._direct is not None
+    whole = given.y + scale
+    fields["_direct"] = given.y / whole, fit._direct[1] * scale / whole**2
     rate = Posterior(
         method="HB undercoverage rate", n=fit.n, notes=fit.notes, interval=fit.interval, **fields
     )

@@ -1,13 +1,17 @@
-"""Plots, and a self-contained HTML report. Each plot returns a Matplotlib ``Figure``."""
+"""A report as one HTML page, a workbook, and plots. Each plot returns a Matplotlib ``Figure``."""
+
+import importlib
+from collections.abc import Callable
+from typing import TYPE_CHECKING
 
 from ..errors import optional_module
+from .workbook import write_workbook
 
-optional_module("matplotlib", "report")
-
-from .chains import plot_chains  # noqa: E402
-from .maps import plot_map  # noqa: E402
-from .page import write_report  # noqa: E402
-from .plots import plot_against_direct, plot_cv, plot_estimates, plot_study  # noqa: E402
+if TYPE_CHECKING:
+    from .chains import plot_chains
+    from .maps import plot_map
+    from .page import write_report
+    from .plots import plot_against_direct, plot_cv, plot_estimates, plot_study
 
 __all__ = [
     "plot_against_direct",
@@ -17,4 +21,14 @@ __all__ = [
     "plot_map",
     "plot_study",
     "write_report",
+    "write_workbook",
 ]
+
+
+def __getattr__(name: str) -> Callable[..., object]:
+    """These load on first use, since a workbook needs no Matplotlib."""
+    if name not in __all__:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    optional_module("matplotlib", "report")
+    home = {"plot_chains": ".chains", "plot_map": ".maps", "write_report": ".page"}
+    return getattr(importlib.import_module(home.get(name, ".plots"), __name__), name)

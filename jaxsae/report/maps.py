@@ -1,19 +1,23 @@
 """A map of the results."""
 
-import os
 import textwrap
-from typing import Any
+from functools import partial
 
 import matplotlib
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
 from matplotlib.figure import Figure
 from matplotlib.path import Path
 
-from ..data.boundaries import read_boundaries
+from ..data.adjacency import Neighbours
+from ..data.boundaries import Boundaries, MapSource, read_boundaries
+from ..data.table import Floats
 from ..errors import require_choice
 from ..results.result import Result
 from .style import canvas, styled
+
+_MANY_SHAPES = 500  # with more, their borders would hide them
 
 
 def _outline(polygons: list[list[np.ndarray]]) -> Path:
@@ -26,41 +30,78 @@ def _outline(polygons: list[list[np.ndarray]]) -> Path:
     return Path.make_compound_path(*rings)
 
 
-@styled
-def plot_map(
-    result: Result,
-    geojson: str | os.PathLike[str] | dict[str, Any],
-    key: str | None = None,
-    column: str = "estimate",
-) -> Figure:
-    """Colour the features of a GeoJSON file by a column of the summary.
-
-    ``key`` is the property that holds the areas' labels; by default, the one that matches most.
-    """
-    table = result.summary()
-    require_choice("column", column, table.select_dtypes("number").columns)
-    shapes, places, notes = read_boundaries(geojson, list(result.areas), key)
-    values = np.append(table[column].to_numpy(float), np.nan)[places]
-    colours = matplotlib.colormaps["viridis"].with_extremes(bad="#dddddd")
+def _draw(axes: Axes, boundaries: Boundaries, values: Floats, colours: str) -> PathCollection:
+    shapes = boundaries.shapes
     patches = PathCollection(
         [_outline(shape) for shape in shapes],
-        cmap=colours,
+        cmap=matplotlib.colormaps[colours].with_extremes(bad="#dddddd"),
         edgecolors="white",
-        linewidths=0.5 if len(shapes) < 500 else 0.1,
+        linewidths=0.5 if len(shapes) < _MANY_SHAPES else 0,
     )
-    patches.set_array(np.ma.masked_invalid(values))
-
-    figure, points = (
-        canvas(5.5),
-        np.concatenate([polygon[0] for shape in shapes for polygon in shape]),
-    )
-    axes, (low, high) = figure.subplots(), (points.min(axis=0), points.max(axis=0))
+    patches.set_array(np.ma.masked_invalid(np.append(values, np.nan)[boundaries.places]))
     axes.add_collection(patches, autolim=False)
+    points = np.concatenate([polygon[0] for shape in shapes for polygon in shape])
+    low = points.min(axis=0)
+    high = points.max(axis=0)
     in_degrees = np.abs(points[:, 0]).max() <= 360 and np.abs(points[:, 1]).max() <= 90
     aspect = 1 / np.cos(np.radians((low[1] + high[1]) / 2)) if in_degrees else 1
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect=aspect)
     axes.set_axis_off()
+    return patches
+
+
+@styled
+def plot_map(
+    result: Result, geojson: MapSource, key: str | None = None, column: str = "estimate"
+) -> Figure:
+    """Colour a map of the areas by a column of the summary.
+
+    Args:
+        result: What any estimator returns. For a ``PanelResult``, pass ``result.at(time)``.
+        geojson: The path of a GeoJSON file of the areas, or its content.
+        key: Its property that holds the areas' labels. By default, the one that matches them.
+        column: Such as ``"estimate"`` or ``"cv"``.
+
+    Returns:
+        The figure. Areas with no value are grey.
+
+    Example:
+        >>> sample, census = jaxsae.demo_census()
+        >>> fit = jaxsae.direct(sample, "income", "county")
+        >>> figure = jaxsae.report.plot_map(fit, jaxsae.demo_map())
+    """
+    table = result.summary()
+    require_choice("column", column, table.select_dtypes("number").columns)
+    boundaries = read_boundaries(geojson, list(result.areas), key)
+    figure = canvas(5.5)
+    axes = figure.subplots()
+    patches = _draw(axes, boundaries, table[column].to_numpy(float), "viridis")
     figure.colorbar(patches, ax=axes, shrink=0.7, label=column)
-    lines = textwrap.wrap(" ".join(notes), 110, max_lines=4)
+    lines = textwrap.wrap(" ".join(boundaries.notes), 110, max_lines=4)
     axes.set_title("\n".join(lines), fontsize=9, parse_math=False)
+    return figure
+
+
+@styled
+def side_by_side(result: Result, direct: Result | None, shapes: Neighbours) -> Figure:
+    """Maps of the estimate, its CV and the direct estimate, which takes the first one's colours."""
+    boundaries = read_boundaries(shapes.geojson, list(result.areas), shapes.key)
+    figures = None if direct is None else result._direct_figures(direct)
+    figure = canvas(3.9, 10)
+    panels = figure.subplots(1, 2 if figures is None else 3)
+    bar = partial(figure.colorbar, location="bottom", shrink=0.85)
+
+    ours = _draw(panels[0], boundaries, result.estimate, "viridis")
+    bar(ours, ax=panels[0])
+    cv = 100 * result.summary().cv.to_numpy()
+    precision = _draw(panels[1], boundaries, cv, "YlOrRd")
+    precision.set_clim(0, min(np.nanmax(cv, initial=1), 100))
+    bar(precision, ax=panels[1], extend="max" if np.any(cv > 100) else "neither")
+    if figures is not None:
+        theirs = _draw(panels[2], boundaries, figures[0], "viridis")
+        theirs.set_clim(ours.get_clim())
+        bar(theirs, ax=panels[2], extend="both")
+    titles = "Estimate", "Coefficient of variation (%)", "Direct estimate"
+    for axes, title in zip(panels, titles, strict=False):
+        axes.set_title(title)
     return figure

@@ -1,155 +1,97 @@
 """One HTML page with the results, the plots, the settings and every warning."""
 
-import base64
-import io
 import os
-import warnings
 from collections.abc import Iterator, Mapping
-from html import escape
 from importlib.resources import files
-from typing import Any
 
-import pandas as pd
-from matplotlib.figure import Figure
-
-from .. import __version__
-from ..data.boundaries import read_boundaries
+from ..data.adjacency import Neighbours
+from ..data.boundaries import MapSource, read_boundaries
 from ..data.output import check_page_path, replacing
-from ..results.display import readable
+from ..results.panel import PanelResult
 from ..results.posterior import Posterior
-from ..results.result import Result
+from ..results.quality import Quality
+from ..version import __version__
+from . import markup, sections
 from .chains import plot_chains
-from .maps import plot_map
-from .plots import CV_THRESHOLDS, plot_against_direct, plot_cv, plot_estimates
-
-_LEGEND = (
-    "n is the sample size; sd the standard error; lower and upper the ends of the interval; cv "
-    "the sd over the estimate. Where shown, ess is the effective number of draws, rhat should be "
-    "close to 1, mcse is the error due to simulation, borrowed is the share of the estimate that "
-    "comes from the pooled sample, and donors is the effective number of sampled units behind it."
-)
+from .contents import Contents, Named
+from .opening import opening
+from .settings import settings_table
 
 
-def _figure(figure: Figure, caption: str) -> str:
-    image = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph")  # the table shows any label that the font lacks
-        figure.savefig(image, format="png", dpi=120)
-    source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
-    return (
-        f'<figure><img alt="{escape(caption)}" '
-        f'src="{source}"><figcaption>{escape(caption)}</figcaption></figure>'
-    )
+def _traces(contents: Contents) -> Iterator[str]:
+    for name, result in contents.results.items():
+        if isinstance(result, Posterior):
+            caption = (
+                f"{name}: the areas with the fewest effective draws (ESS). The chains should "
+                "overlap, their ranks should be level, and R-hat should be below 1.05."
+            )
+            yield markup.picture(plot_chains(result), caption)
 
 
-def _table(table: pd.DataFrame) -> str:
-    numeric = set(table.select_dtypes("number")) - {"area"}
-    kinds = [' class="number"' * (name in numeric) for name in table]
-    doubtful = table["status"].ne("ok") if "status" in table else [False] * len(table)
-
-    def row(tag: str, cells: Any, flagged: bool = False) -> str:
-        inside = "".join(
-            f"<{tag}{kind}>{escape(str(cell))}</{tag}>"
-            for kind, cell in zip(kinds, cells, strict=True)
-        )
-        return ('<tr class="doubtful">' if flagged else "<tr>") + inside + "</tr>"
-
-    body = "\n".join(
-        map(row, ["td"] * len(table), readable(table).itertuples(index=False), doubtful)
-    )
-    inside = f"<thead>{row('th', table.columns)}</thead><tbody>{body}</tbody>"
-    return f'<div class="scroll" tabindex="0"><table>{inside}</table></div>'
-
-
-def _pairs(values: Mapping[Any, Any], *headings: str) -> str:
-    return _table(pd.DataFrame(list(values.items()), columns=list(headings)))
-
-
-def _section(
-    name: str, result: Result, direct: Result | None, level: float, geojson: Any, key: str | None
-) -> Iterator[str]:
-    table = result.summary(level)
-    precise = int((table.cv <= CV_THRESHOLDS[0]).sum())
-    ends = readable(table.dropna(subset="estimate").sort_values("estimate")).estimate
-    yield f"<h2>{escape(name)}</h2>"
-    yield f"<p>Estimates run from {ends.iloc[0]} to {ends.iloc[-1]}. "
-    yield (
-        f"The coefficient of variation is at most {CV_THRESHOLDS[0]:.1%} in {precise:,} of "
-        f"{len(table):,} areas.</p>"
-    )
-    yield _figure(plot_estimates(result, direct, level), "Each area's estimate and interval.")
-    if geojson is not None:
-        yield _figure(
-            plot_map(result, geojson, key), "The estimates on the map. Grey areas have none."
-        )
-    if direct is not None:
-        yield _figure(
-            plot_against_direct(result, direct),
-            "Areas with small samples should move the most from the line.",
-        )
-    compared = {result.method: result} | ({} if direct is None else {"direct": direct})
-    yield _figure(
-        plot_cv(compared),
-        "Many offices publish freely below the lower line, and not at all above the upper.",
-    )
-    yield _table(table) + f'<p class="lead">{_LEGEND}</p>'
-    if isinstance(result, Posterior):
-        yield _figure(
-            plot_chains(result),
-            "The areas with the fewest effective draws. Chains should overlap, and their ranks "
-            "be level.",
-        )
-    if len(result.params):
-        yield "<h3>Parameters</h3>" + _pairs(result.params.to_dict(), "parameter", "value")
+def _body(contents: Contents, shapes: Neighbours | None) -> Iterator[str]:
+    notes = contents.notes
+    if shapes is not None:
+        widest = max(contents.results.values(), key=lambda result: len(result.areas))
+        labels = widest.at().areas if isinstance(widest, PanelResult) else widest.areas
+        notes += read_boundaries(shapes.geojson, list(labels), shapes.key).notes
+    yield from opening(contents, list(dict.fromkeys(notes)))
+    yield from sections.comparisons(contents)
+    for name in contents.results:
+        yield from sections.estimates(contents, name, shapes)
+    yield from sections.models(contents, shapes)
+    yield markup.folded("Traces of the simulation", _traces(contents))
+    if contents.settings:
+        yield markup.folded("Settings", [markup.table(settings_table(contents.settings))])
+    yield markup.tagged("footer", f"Made with jaxsae {__version__}.")
 
 
 def write_report(
-    results: Result | Mapping[str, Result],
+    results: Named,
     path: str | os.PathLike[str],
     *,
-    direct: Result | Mapping[str, Result] | None = None,
+    direct: Named | None = None,
     title: str = "Small area estimates",
     level: float = 0.95,
-    geojson: Any = None,
+    geojson: MapSource | None = None,
     map_key: str | None = None,
-    settings: Mapping[str, Any] | None = None,
+    settings: Mapping[str, object] | None = None,
+    quality: Quality | None = None,
 ) -> None:
-    """Write a page that needs no other file. Several results, by name, each get a section."""
-    check_page_path(path)
-    named = dict(results) if isinstance(results, Mapping) else {"Estimates": results}
-    first = next(iter(named.values()))
-    directs = direct if isinstance(direct, Mapping) else {next(iter(named)): direct}
-    alerts = []
-    for name, result in named.items():
-        counts = pd.Series(result.status)[result.status != "ok"].value_counts()
-        where = f"{name}: " * (len(named) > 1)
-        alerts += [
-            f"{where}{count:,} of {len(result.areas):,} areas are marked “{word}” in the table."
-            for word, count in counts.items()
-        ]
-    notes = dict.fromkeys(note for result in named.values() for note in result.notes)
-    if geojson is not None:
-        notes |= dict.fromkeys(read_boundaries(geojson, list(first.areas), map_key).notes)
+    """Write a page that needs no other file, and no network.
 
+    It opens with what was estimated and how much is fit to publish. Then come the maps, the plots
+    and the table of each quantity, the model with its checks, and the settings.
+
+    Args:
+        results: A result, several by name, or a ``Comparison``. Each indicator gets a section.
+        path: The file to write, whose name ends with ``.html``.
+        direct: The direct estimates to set beside them, under the same names if there are several.
+            An area-level model has its own already.
+        title: The page's heading.
+        level: The level of the intervals.
+        geojson: The path of a GeoJSON file of the areas, or its content, for maps.
+        map_key: Its property that holds the areas' labels. By default, the one that matches them.
+        settings: What to record of the run. By default, the first result's own settings.
+        quality: The rule for the grades. By default, ``Quality()``.
+
+    Example:
+        >>> sample, areas = jaxsae.demo_data()
+        >>> direct = jaxsae.direct(sample, "income", "county")
+        >>> fit = jaxsae.nested_error("income ~ age + degree", sample, "county", areas)
+        >>> jaxsae.report.write_report({"income": fit}, "report.html", direct=direct)
+    """
+    check_page_path(path)
+    contents = Contents.of(results, direct, level, quality, settings)
+    shapes = None if geojson is None else Neighbours(geojson, map_key)
+    folder = files(__package__)
     parts = [
         '<!doctype html><html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f"<title>{escape(title)}</title><style>{files(__package__).joinpath('page.css').read_text()}</style></head><body>",
-        f'<h1>{escape(title)}</h1><p class="lead">{len(first.areas):,} areas, by '
-        f"{escape(first.method)}. Made with jaxsae {__version__}.</p>",
-        "<h2>Warnings and notes</h2>",
+        markup.tagged("title", title),
+        f"<style>{folder.joinpath('page.css').read_text('utf-8')}</style></head><body>",
+        markup.tagged("h1", title),
+        *_body(contents, shapes),
+        f"<script>{folder.joinpath('page.js').read_text('utf-8')}</script></body></html>\n",
     ]
-    for kind, items in (("warnings", alerts), ("notes", notes)):
-        parts += [
-            f'<ul class="{kind}">' + "".join(f"<li>{escape(item)}</li>" for item in items) + "</ul>"
-        ] * bool(items)
-    parts += ["<p>No area was flagged.</p>"] * (not alerts)
-    for name, result in named.items():
-        parts += _section(name, result, directs.get(name), level, geojson, map_key)
-    if settings := settings or getattr(first, "settings", None):
-        parts += [
-            "<h2>Settings</h2>",
-            _pairs({k: str(v) for k, v in settings.items() if v is not None}, "setting", "value"),
-        ]
     with replacing(path) as temporary:
-        temporary.write_text("\n".join([*parts, "</body></html>\n"]), "utf-8")
+        temporary.write_text("\n".join(parts), "utf-8")

@@ -8,18 +8,16 @@ from matplotlib.figure import Figure
 
 from ..data.labels import label_key
 from ..errors import require_choice
+from ..results.quality import CV_LIMITS
 from ..results.result import Result
+from .contents import Named
 from .style import COLOURS, GREY, MOST_LABELS, WARNING, canvas, literal, styled
 
-Named = Result | Mapping[str, Result]
-CV_THRESHOLDS = 0.166, 0.333  # Statistics Canada's limits for publishing with caution, and at all
 
-
-def _aligned(results: Mapping[str, Result], level: float) -> dict[str, pd.DataFrame]:
+def aligned(results: Mapping[str, Result], level: float) -> dict[str, pd.DataFrame]:
     """Summaries with a row for each of the first result's areas."""
     tables = {
-        name: result.summary(level).set_index("area", drop=False)
-        for name, result in results.items()
+        name: result.summary(level).set_index(result.areas) for name, result in results.items()
     }
     first = next(iter(tables.values())).index
     return {
@@ -38,9 +36,7 @@ def _named(results: Named) -> Mapping[str, Result]:
 def plot_estimates(results: Named, direct: Result | None = None, level: float = 0.95) -> Figure:
     """Estimates with intervals, in order. Pass several results by name to set them side by side."""
     named = dict(_named(results))
-    tables = list(
-        _aligned(named | ({} if direct is None else {"\0direct": direct}), level).values()
-    )
+    tables = list(aligned(named | ({} if direct is None else {"\0direct": direct}), level).values())
     order = np.argsort(tables[0].estimate.to_numpy())
     places, few = np.arange(len(order)), len(order) <= MOST_LABELS
     figure = canvas(1.4 + len(order) * (0.12 + 0.08 * len(named)) if few else 5)
@@ -92,7 +88,7 @@ def plot_estimates(results: Named, direct: Result | None = None, level: float = 
 @styled
 def plot_against_direct(result: Result, direct: Result) -> Figure:
     """Show how far each estimate moved from the direct one. Larger samples have larger points."""
-    ours, theirs = _aligned({"ours": result, "direct": direct}, 0.95).values()
+    ours, theirs = aligned({"ours": result, "direct": direct}, 0.95).values()
     figure = canvas(4.5)
     axes, n = figure.subplots(), theirs.n.fillna(1).clip(lower=1)
     axes.scatter(
@@ -110,11 +106,11 @@ def plot_against_direct(result: Result, direct: Result) -> Figure:
 
 
 @styled
-def plot_cv(results: Named, thresholds: Sequence[float] = CV_THRESHOLDS) -> Figure:
+def plot_cv(results: Named, thresholds: Sequence[float] = CV_LIMITS) -> Figure:
     """Each method's coefficients of variation, in order, against thresholds for publishing."""
     figure = canvas(3.8)
     axes, top = figure.subplots(), max(thresholds, default=0)
-    for index, (name, table) in enumerate(_aligned(_named(results), 0.95).items()):
+    for index, (name, table) in enumerate(aligned(_named(results), 0.95).items()):
         cv = 100 * np.sort(table.cv.dropna())
         axes.plot(
             np.arange(1, len(cv) + 1),

@@ -20,7 +20,7 @@ def group_figures(
     """Read each group's figure from a column of the areas, a mapping, or one number."""
     figures = np.full(len(labels), np.nan)
     if isinstance(given, str):
-        column = areas.table.numbers(given)
+        column = areas.having(given).table.numbers(given)
         is_stated = ~np.isnan(column)
         figures[codes[is_stated]] = column[is_stated]
         areas.refuse(

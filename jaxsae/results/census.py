@@ -11,7 +11,7 @@ from ..data.table import Floats, Key
 from ..errors import InputError
 from .benchmarking import Benchmark
 from .model import ModelResult
-from .result import Interval, Limits
+from .result import Columns, Interval, Limits
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -27,7 +27,7 @@ class CensusResult(ModelResult):
     _range: tuple[float, float]
     _predict: Callable[[Key | None], "CensusResult"]
 
-    def aggregate(self, by: Key | None = None) -> "CensusResult":
+    def aggregate(self, by: Key | None = None) -> "CensusResult":  # type: ignore[override]
         """Predict other groups of the census's units, under the same fitted model.
 
         The groups need not be made of whole areas, and every indicator is computed afresh on
@@ -41,7 +41,7 @@ class CensusResult(ModelResult):
         """
         return self._predict(None if by == "all" else by)
 
-    def _table(self, interval: Interval, diagnostics: dict[str, Floats]) -> dict[str, object]:
+    def _table(self, interval: Interval, diagnostics: dict[str, Floats]) -> Columns:
         sd, lower, upper = interval
         low = np.minimum(self._range[0], self.estimate)
         high = np.maximum(self._range[1], self.estimate)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, TypedDict
+from typing import TypedDict
 
 import numpy as np
 import pandas as pd
@@ -31,6 +31,7 @@ class ModelResult(Result):
     # Standardised predictions, by the name of their level. The areas' are NaN without a sample.
     _effects: dict[str, Floats] = field(default_factory=dict)
     _explained: dict[str, float] = field(default_factory=dict)  # kinds of R-squared
+    _fitted: Floats | None = None  # what the covariates predict, for each residual
 
     @property
     def aic(self) -> float:
@@ -78,6 +79,7 @@ class Described(TypedDict):
     _deletions: Callable[[], tuple[Floats, Floats]]
     _effects: dict[str, Floats]
     _explained: dict[str, float]
+    _fitted: Floats
 
 
 def cooks_distance(beta: Floats, without: Floats, covariance: Floats) -> Floats:
@@ -86,7 +88,7 @@ def cooks_distance(beta: Floats, without: Floats, covariance: Floats) -> Floats:
 
 
 def exact_fit(
-    method: str, areas: Areas, n: Any, estimate: Floats, params: pd.Series
+    method: str, areas: Areas, n: Floats, estimate: Floats, params: pd.Series
 ) -> ModelResult:
     """The result when nothing is left for the model to explain, as with a constant outcome."""
     areas.table.note("The outcome is constant, or the covariates fit it exactly, so the sd is 0.")

@@ -7,6 +7,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from ..data.labels import joined
 from ..data.panel import Panel
 from ..data.proximity import read_proximity
 from ..data.table import Floats
@@ -14,7 +15,7 @@ from ..errors import InputError
 from .benchmarking import Benchmark
 from .checks import Check, morans_i
 from .model import ModelResult
-from .result import Result
+from .result import Columns, Result
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -28,7 +29,7 @@ class PanelResult(ModelResult):
     # The MSE of each area's change between two places in time.
     _change_mse: Callable[[int, int], Floats] | None
 
-    def _by_label(self, figures: dict[str, object]) -> dict[str, object]:
+    def _by_label(self, figures: Columns) -> Columns:
         panel = self._panel
         labels = panel.areas.labelled(["time", *figures])
         by_row = {name: np.asarray(column)[panel.area] for name, column in labels.items()}
@@ -51,8 +52,7 @@ class PanelResult(ModelResult):
             sd=self.sd[rows],
             status=self.status[rows],
             notes=self.notes,
-            _columns={"direct": self._columns["direct"][rows]},
-            _direct_sd=None if self._direct_sd is None else self._direct_sd[rows],
+            _direct=self._direct and (self._direct[0][rows], self._direct[1][rows]),
         )
 
     def change(self, earlier: object, later: object) -> Result:
@@ -81,6 +81,20 @@ class PanelResult(ModelResult):
             status=np.where(has_both, status, "no row at that time"),
             notes=self.notes,
         )
+
+    def aggregate(self, by: object = None, *, size: object = None, total: bool = False) -> Result:
+        """Return estimates for groups of areas at each time, under labels such as ``north/2024``.
+
+        Args:
+            by: A column of the data, a list of several, or a group for each row. By default, all
+                areas are one group.
+            size: The population sizes, if the fit was not given them.
+            total: Return each group's total, in place of its mean.
+        """
+        codes, labels = self._groups(by)
+        pairs = zip(codes, self._panel.times[self._panel.time], strict=True)
+        groups = np.array([joined([labels[code], time]) for code, time in pairs], object)
+        return super().aggregate(groups, size=size, total=total)
 
     def _benchmarked(self, benchmark: Benchmark, by_draw: bool) -> Self:
         if pd.Series(self._panel.time).groupby(benchmark.codes).nunique().max() > 1:

@@ -12,12 +12,23 @@ from scipy.special import ndtri
 
 from ..data.labels import match
 from ..data.survey import Areas, finite_number
-from ..data.table import Floats, Table
+from ..data.table import Floats
 from ..diagnostics import diagnose
 from ..errors import InputError, optional_module, require_choice
 from . import intervals, storage
 from .benchmarking import Benchmark
-from .result import Interval, Limits, Result, all_ok, flag, require_additive
+from .quality import Quality
+from .result import (
+    Columns,
+    Interval,
+    Limits,
+    Result,
+    all_ok,
+    flag,
+    graded,
+    listed_areas,
+    require_additive,
+)
 
 INTERVALS = ("calibrated", "posterior", "hpd", "wdp", "wdp_simulated")
 _RESOLUTION = 1e-13  # draws that differ by less than this share of their size are equal
@@ -88,11 +99,19 @@ class Posterior(Result):
             return self._widened(self._flat, self._widening)
         return self._widened_draws.reshape(self._flat.shape)
 
-    def summary(self, level: float = 0.95, interval: str | None = None) -> pd.DataFrame:
-        """Return a row for each area. ``interval`` overrides the kind chosen when fitting."""
-        return pd.DataFrame(self._summary(level, interval))
+    def summary(
+        self, level: float = 0.95, interval: str | None = None, *, quality: Quality | None = None
+    ) -> pd.DataFrame:
+        """Return a table with a row for each area.
 
-    def _summary(self, level: float, interval: str | None = None) -> dict[str, Any]:
+        Args:
+            level: The level of the intervals.
+            interval: Another kind of interval than was chosen when fitting.
+            quality: A rule by which to add the column ``quality``.
+        """
+        return graded(self._summary(level, interval), quality)
+
+    def _summary(self, level: float, interval: str | None = None) -> Columns:
         interval = interval or self.interval
         require_choice("interval", interval, INTERVALS)
         limits = self._interval(finite_number("level", level, 0, 1), interval)
@@ -134,7 +153,7 @@ class Posterior(Result):
         members = abs(matrix.sign())
         status = all_ok(len(labels))
         status[members @ (self.status != "ok") > 0] = "includes a doubtful area"
-        areas = Areas(Table({"area": labels}, name), pd.Index(labels, tupleize_cols=False))
+        areas = listed_areas(labels, name)
         resolution = 1e-6 * np.sqrt(np.nanmax(plain, initial=0))
         fields = judge(combined(self.draws), areas, status, resolution)
         fields["sd"] = fields["sd"] * widening
@@ -160,8 +179,6 @@ class Posterior(Result):
         ``by`` is a column of the areas table, or a group for each area. Draws are combined one
         by one, so the uncertainty that areas share is carried along.
         """
-        from scipy.sparse import csr_array
-
         if self.settings.get("additive") is False:
             raise InputError(
                 "This indicator is not a mean, so averaging it over areas would not give its value "
@@ -169,13 +186,10 @@ class Posterior(Result):
             )
         codes, labels = self._groups(by)
         limits: Limits = (-np.inf, np.inf)
-        weights = (
-            np.ones(len(codes)) if self.settings.get("additive") == "sum" else self._sizes(size)
-        )
-        if not total and self.settings.get("additive") != "sum":
-            weights = weights / np.bincount(codes, weights)[codes]
+        are_totals = self.settings.get("additive") == "sum"
+        if not total and not are_totals:
             limits = np.min(self._range[0]), np.max(self._range[1])
-        matrix = csr_array((weights, (codes, np.arange(len(codes)))))
+        matrix = self._group_weights(codes, size, total, are_totals)
         return self._combine(labels, matrix, "aggregates", limits)
 
     def difference(self, first: object, second: object) -> "Posterior":

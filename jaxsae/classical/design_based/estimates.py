@@ -1,12 +1,14 @@
 """One direct estimate for each area, with its standard error, its interval and its status."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri, stdtrit
 
-from ...data.survey import Survey
-from ...data.table import Floats
+from ...data.survey import Areas, Survey
+from ...data.table import Floats, Table
 from ...data.variances import ROUNDING
 from ...errors import InputError
 from ...indicators import Indicator, Pooled, Quantile, Ratio, Total
@@ -164,3 +166,29 @@ class Estimates:
         else:
             result, _ = self._of(name, Functional(kind, distribution))
         return replace(result, method=f"direct, {name}", _additive=additive)
+
+    def _regrouped(self, group: NDArray[np.intp], groups: Areas) -> "Estimates":
+        survey = self.survey
+        sample = Table(survey.sample.frame, survey.sample.name, groups.table.notes)
+        if survey.weights is None and not self.is_expanded:
+            sample.note("With no weights, every sampled unit of a group counts alike.")
+        sizes = None if survey.areas.sizes is None else np.bincount(group, survey.areas.sizes)
+        areas = replace(groups, sizes=sizes)
+        survey = replace(survey, sample=sample, areas=areas, codes=group[survey.codes])
+        divisor = None if self.divisor is None else sizes
+        design = replace(self.design, survey=survey)
+        return replace(self, survey=survey, design=design, divisor=divisor)
+
+    def results(self, y: str, kinds: dict[str, Indicator], pooled: Pooled) -> Result:
+        """The mean, which holds the indicators. Each can estimate groups of areas afresh."""
+
+        def regroup(name: str | None, group: NDArray[np.intp], groups: Areas) -> Result:
+            found = self._regrouped(group, groups).results(y, kinds, pooled)
+            return found if name is None else found[name]
+
+        mean = self.mean(y, pooled.y)
+        others = {
+            name: replace(self.indicator(name, kind, pooled), _regroup=partial(regroup, name))
+            for name, kind in kinds.items()
+        }
+        return replace(mean, indicators=others, _regroup=partial(regroup, None))

@@ -136,6 +136,4 @@ def direct(
     values = survey.sample.numbers(y)
     columns = {name: survey.sample.numbers(name) for name in needed}
     pooled = Pooled(values, columns, design.weights, survey.sample.note)
-    mean = estimates.mean(y, values)
-    others = {name: estimates.indicator(name, kind, pooled) for name, kind in kinds.items()}
-    return replace(mean, indicators=others)
+    return estimates.results(y, kinds, pooled)

@@ -1,0 +1,136 @@
+"""What a run prints and writes. Tables go to standard output, and messages to standard error."""
+
+import sys
+from collections.abc import Iterable, Mapping, Sequence
+from pathlib import Path
+
+import click
+import numpy as np
+import pandas as pd
+
+import jaxsae
+
+from ..data.output import csv_text, write_table
+from ..report.contents import Contents, with_indicators
+from ..results.display import readable
+from ..results.posterior import Posterior
+from ..results.quality import GRADES
+from ..results.result import Result
+from .flags import Given
+from .job import READ, WRITTEN, Job
+from .settings import write_settings
+from .wording import in_flags
+
+
+def _echo_notes(notes: Iterable[str]) -> None:
+    for note in dict.fromkeys(notes):
+        click.echo(f"Note: {note}", err=True)
+
+
+def tell(notes: Iterable[str]) -> None:
+    _echo_notes(map(in_flags, notes))
+
+
+def show(table: pd.DataFrame) -> None:
+    click.echo(readable(table).to_string(index=False))
+
+
+def flagged(statuses: Sequence[np.ndarray], verb: str) -> str:
+    """Count the areas in which any quantity has a status other than ok."""
+    table = np.array(statuses)
+    doubtful = table != "ok"
+    count = f"{doubtful.any(axis=0).sum()} of {table.shape[1]} areas {verb} flagged"
+    words = ", ".join(dict.fromkeys(table[doubtful]))
+    return f"Warning: {count} ({words})." if words else f"{count}."
+
+
+def save_draws(fits: Mapping[str, Result], path: Path) -> list[str]:
+    """Several outcomes go to numbered files."""
+    paths = [path]
+    if len(fits) > 1:
+        paths = [path.with_stem(f"{path.stem}-{number + 1}") for number in range(len(fits))]
+    for target, fit in zip(paths, fits.values(), strict=True):
+        assert isinstance(fit, Posterior)
+        fit.save(target)
+    return list(map(str, paths))
+
+
+def _settings(job: Job, first: Result) -> dict[str, object]:
+    typed = {
+        name: Path(value).name if name in (*WRITTEN, *READ) else value
+        for name, value in job.options.items()
+    }
+    return {**getattr(first, "settings", {}), "y": job.outcome, **typed}
+
+
+def _print(job: Job, table: pd.DataFrame) -> None:
+    if sys.stdout.isatty():
+        show(table)
+        return
+    if not job.options.keys() & {"cv_limits", "margin_limits"}:
+        table = table.drop(columns="quality")  # a pipe gets the columns of Python's summary
+    click.echo(csv_text(table).encode(), nl=False)
+
+
+def needs_direct(job: Job) -> bool:
+    options = job.options
+    return (
+        "report" in options
+        or "checks" in options
+        or options.get("out", "").lower().endswith("xlsx")
+    )
+
+
+def publish(
+    job: Job,
+    results: Mapping[str, Result],
+    direct: Mapping[str, Result],
+    notes: Sequence[str],
+    saved: Sequence[str] = (),
+) -> None:
+    """Write every output that was asked for, and say what was written."""
+    options = job.options
+    level = options.get("level", 0.95)
+    first = next(iter(results.values()))
+    # Results may share one list of notes, which must be reworded only once.
+    lists = {id(part.notes): part.notes for part in with_indicators(results).values()}
+    for own in lists.values():
+        own[:] = map(in_flags, own)
+    settings = _settings(job, first)
+    contents = Contents.of(results, direct, level, job.quality, settings)
+    table = contents.graded()
+    shared = {"direct": direct, "level": level, "quality": job.quality, "settings": settings}
+    if "title" in options:
+        shared["title"] = options["title"]
+
+    if "out" not in options:
+        _print(job, table)
+    elif options["out"].lower().endswith(".xlsx"):
+        jaxsae.report.write_workbook(results, options["out"], **shared)
+    else:
+        write_table(table, options["out"])
+    if "checks" in options:
+        write_table(contents.checks(), options["checks"])
+    if "report" in options:
+        maps: Given = {"geojson": options.get("map"), "map_key": options.get("map_key")}
+        jaxsae.report.write_report(results, options["report"], **maps, **shared)
+    if "save_config" in options:
+        parameters = click.get_current_context().command.params
+        write_settings(options["save_config"], options | {"save_config": None}, parameters)
+
+    _echo_notes(contents.notes)
+    tell(notes)
+    written = [options[name] for name in WRITTEN if name in options and name != "draws"]
+    if written := [*written, *saved]:
+        click.echo(f"Wrote {', '.join(written)}.", err=True)
+    if contents.comparison is not None:
+        click.echo(
+            readable(contents.comparison.overview(level, quality=job.quality)).to_string(
+                index=False
+            ),
+            err=True,
+        )
+    elif written or (table.status != "ok").any():
+        click.echo(flagged([part.status for part in contents.results.values()], "were"), err=True)
+        counts = ", ".join(f"{table.quality.eq(grade).sum()} {grade}" for grade in GRADES)
+        click.echo(f"Quality of the {len(table)} estimates: {counts}.", err=True)

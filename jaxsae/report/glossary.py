@@ -1,0 +1,163 @@
+"""What the methods, the columns and the parameters mean, in words for a reader."""
+
+_BAYES = (
+    "The model is fitted by hierarchical Bayes, so the intervals allow for the uncertainty in all "
+    "its parameters."
+)
+_BY_SAMPLE = "An area with a larger sample relies more on its own data, and less on the model."
+# By how a result's ``method`` starts. The first match counts.
+METHODS: dict[str | tuple[str, ...], str] = {
+    "gcdp": (
+        "Each area is estimated by reweighting the whole sample, with extra weight on the area's "
+        "own units, so that it agrees with whatever was given as known about that area. Thousands "
+        "of such reweightings give the estimate and its interval."
+    ),
+    "direct": (
+        "Each area is estimated from its own sampled units alone. No model is assumed, so areas "
+        "with few units are imprecise, and those with none have no estimate."
+    ),
+    "Dirichlet posterior": (
+        "Each area is estimated by an average of its own sample and the whole sample. No census "
+        "facts are used."
+    ),
+    ("Census EB", "Molina-Rao EB"): (
+        "A model fitted to the survey predicts the outcome of every unit in the census, from its "
+        "characteristics and its area. Each area's figure is computed from those predictions."
+    ),
+    ("Fay-Herriot", "spatial Fay-Herriot", "two-level Fay-Herriot", "James-Stein"): (
+        "Each area's direct survey estimate is averaged with what a regression across the areas "
+        f"predicts for it. {_BY_SAMPLE}"
+    ),
+    "Rao-Yu": (
+        "Each direct survey estimate is averaged with what a regression, and the same area's "
+        f"estimates at other times, predict for it. {_BY_SAMPLE}"
+    ),
+    ("nested error", "pseudo-EBLUP", "two-level"): (
+        "A regression fitted to all sampled units predicts each area from its known averages, and "
+        f"is corrected by what the area's own units show. {_BY_SAMPLE}"
+    ),
+    "survey regression": (
+        "Each area's sample mean is corrected for the known ways in which its sample differs from "
+        "its population. It relies on the area's own units, so an unsampled area has no estimate."
+    ),
+    "synthetic": (
+        "A regression fitted to all sampled units predicts each area from its known averages. "
+        "Whatever else sets an area apart is ignored."
+    ),
+    "composite": (
+        f"Each area's sample mean is averaged with what a regression predicts for it. {_BY_SAMPLE}"
+    ),
+    "logistic-normal": (
+        "Each area's sample proportion is pulled toward what a logistic regression across the "
+        f"areas predicts for it. {_BY_SAMPLE}"
+    ),
+    "HB logistic": (
+        "A multilevel logistic regression predicts the outcome for every kind of unit, and these "
+        f"are added up by their numbers in each area's population. {_BAYES}"
+    ),
+    ("HB", "pseudo-HB"): (
+        f"Each area's own data are combined with what the other areas suggest for it. {_BAYES}"
+    ),
+}
+
+# A short heading, and a sentence.
+COLUMNS = {
+    "outcome": ("Quantity", "The quantity that the row estimates."),
+    "method": ("Method", "The method that made the row."),
+    "area": ("Area", "The area's label."),
+    "time": ("Time", "The time that the row estimates."),
+    "n": ("Sample", "The number of sampled units in the area."),
+    "estimate": ("Estimate", "The best estimate for the area."),
+    "sd": ("Standard error", "The typical size of the estimate's error."),
+    "lower": ("Lower", "The lower end of the interval."),
+    "upper": ("Upper", "The upper end of the interval."),
+    "cv": ("CV", "The coefficient of variation, which is the standard error over the estimate."),
+    "quality": ("Quality", "Whether the estimate is precise enough to publish."),
+    "status": ("Status", "It is ok, or else names a doubt that the notes explain."),
+    "direct": ("Direct", "The estimate from the area's own sample alone."),
+    "direct_sd": ("Its standard error", "The standard error of that direct estimate."),
+    "change": ("Change", "The estimate less that at the time before."),
+    "change_sd": ("Its standard error", "The standard error of that change."),
+    "ess": ("Effective draws", "The number of independent draws that the simulation is worth."),
+    "rhat": ("R-hat", "How well the chains of draws agree. It should be below 1.05."),
+    "mcse": ("Simulation error", "The part of the error that more simulation would remove."),
+    "borrowed": ("Borrowed", "The share of the estimate that comes from the whole sample."),
+    "donors": ("Donors", "The effective number of sampled units behind the estimate."),
+    "gamma": ("Own weight", "The weight on the area's own data, from 0 to 1."),
+    "random_effect": ("Area effect", "How far the area lies above the regression."),
+    "variance": ("Variance", "The square of the standard error."),
+    "mse": ("MSE", "The estimated mean squared error, which can be negative."),
+    "deff": ("Design effect", "The variance over that of a simple random sample of this size."),
+    "df": ("Degrees of freedom", "The degrees of freedom of the interval."),
+    "units": ("Census units", "The number of rows that the census has for the area."),
+    "beyond_range": ("Beyond range", "The share of predictions that were held at a limit."),
+    "areas": ("Areas", "The number of areas with an estimate."),
+    "median_sd": ("Median standard error", "The standard error in the middle area."),
+    "median_cv": ("Median CV", "The coefficient of variation in the middle area."),
+}
+
+PARAMETERS = {
+    "sigma2_v": "The variance between areas that the covariates do not explain.",
+    "sigma2_e": "The variance between the units of an area.",
+    "sigma2_c": "The variance between the clusters of an area.",
+    "sigma2_group": "The variance between groups of areas.",
+    "sigma2_area": "The variance of the areas' lasting effects.",
+    "sigma2_time": "The variance of an area's step from one time to the next.",
+    "rho": "The correlation between neighbouring effects, in space or in time.",
+    "phi": "The share of the variance between areas that neighbours have in common.",
+    "mass": "How many of an area's own units the whole sample counts for.",
+    "mass_lower": "A low value that the data allow for the mass.",
+    "mass_upper": "A high value that the data allow for the mass.",
+    "epsilon": "How much each unit of the whole sample counts, beside 1 for an area's own.",
+    "lambda": "The power of the Box-Cox transformation.",
+    "shift": "What was added to the outcome before it was transformed.",
+    "gamma": "The weight on each area's own data.",
+    "mu": "The probability around which the areas vary.",
+    "tau": "How many of an area's own units the other areas count for.",
+    "overall": "The probability over all areas.",
+    "intercept": "The constant of the regression.",
+}
+
+SETTINGS = {
+    "sample": "Survey file",
+    "areas": "File of facts about the areas",
+    "population": "Census file",
+    "y": "Outcome",
+    "area": "Column of area labels",
+    "size": "Column of population sizes",
+    "weights": "Column of weights",
+    "mean": "Known means",
+    "shares": "Known shares",
+    "constraints": "What is known",
+    "epsilon": "Weight of the whole sample",
+    "fpc": "Corrected for a finite population",
+    "interval": "Kind of interval",
+    "level": "Level of the intervals",
+    "on_infeasible": "If a known value is out of reach",
+    "tolerance": "How far a known value may move, in standard deviations",
+    "missing": "If a value is missing",
+    "num_chains": "Chains of draws",
+    "num_samples": "Draws in each chain",
+    "num_warmup": "Steps of warm-up",
+    "seed": "Random seed",
+    "dtype": "Precision of the arithmetic",
+    "additive": "Adds up over areas",
+    "fit": "Method of fitting",
+    "mse": "Estimator of the error",
+    "sd": "Column of standard errors",
+    "cv": "Column of coefficients of variation",
+    "moe": "Column of margins of error",
+    "n": "Column of sample sizes",
+    "out": "Table written",
+    "report": "Report written",
+}
+
+
+def method_in_words(method: str) -> str:
+    return next((text for start, text in METHODS.items() if method.startswith(start)), "")
+
+
+def parameter_in_words(name: str) -> str:
+    if name.startswith("sigma2_") and name not in PARAMETERS:
+        return f"The variance between the levels of {name.removeprefix('sigma2_')}."
+    return PARAMETERS.get(name, "The coefficient of this covariate.")

@@ -1,0 +1,99 @@
+"""Several methods' results for the same areas, side by side."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from ..data.labels import match
+from ..errors import InputError
+from .display import as_html
+from .quality import GRADES, Quality
+from .result import Result, Results
+
+MEAN = "mean"
+
+
+class Comparison(Results[Result]):
+    """What ``compare`` returns: a mapping from each method's name to its result."""
+
+    def _by_quantity(self) -> dict[str, dict[str, Result]]:
+        found: dict[str, dict[str, Result]] = {MEAN: dict(self)}
+        for method, result in self.items():
+            for name, part in result.indicators.items():
+                label = f"{MEAN} (indicator)" if name == MEAN else name
+                found.setdefault(label, {})[method] = part
+        return found
+
+    def summary(self, level: float = 0.95, *, quality: Quality | None = None) -> pd.DataFrame:
+        """Return a row for each method and area, and for each indicator if there are any.
+
+        Args:
+            level: The level of the intervals.
+            quality: A rule by which to add the column ``quality``.
+        """
+        tables = {
+            (name, method): result.summary(level, quality=quality)
+            for name, results in self._by_quantity().items()
+            for method, result in results.items()
+        }
+        table = pd.concat(tables, names=["outcome", "method", None], join="inner")
+        table = table.reset_index([0, 1]).reset_index(drop=True)
+        return table if table.outcome.nunique() > 1 else table.drop(columns="outcome")
+
+    def overview(self, level: float = 0.95, *, quality: Quality | None = None) -> pd.DataFrame:
+        """Return a row for each method, with its median sd and CV, and its count of each grade.
+
+        Args:
+            level: The level of the intervals.
+            quality: The rule for the grades. By default, ``Quality()``.
+        """
+        table = self.summary(level, quality=quality or Quality())
+        keys = [name for name in ("outcome", "method") if name in table]
+        table = table.assign(**{grade: table.quality == grade for grade in GRADES})
+        counts = {grade: (grade, "sum") for grade in GRADES}
+        return (
+            table.groupby(keys, sort=False)
+            .agg(
+                areas=("estimate", "count"),
+                median_sd=("sd", "median"),
+                median_cv=("cv", "median"),
+                **counts,
+            )
+            .reset_index()
+        )
+
+    def __repr__(self) -> str:
+        return self.overview().to_string(index=False, float_format="{:.4g}".format)
+
+    def _repr_html_(self) -> str:
+        return as_html(self.overview())
+
+
+def compare(results: Mapping[str, Result]) -> Comparison:
+    """Set several methods' results for the same data side by side.
+
+    A smaller standard error is not proof of a better estimate, since each method judges itself by
+    its own model. Look also at how far the methods agree, and at their checks.
+
+    Args:
+        results: Two or more results, by the names that the table and the report should use.
+
+    Returns:
+        A ``Comparison``. Its ``summary`` is one table, and ``jaxsae.report.write_report`` makes it
+        one report.
+
+    Example:
+        >>> sample, areas = jaxsae.demo_data()
+        >>> direct = jaxsae.direct(sample, "income", "county", areas=areas)
+        >>> model = jaxsae.nested_error("income ~ age + degree", sample, "county", areas)
+        >>> table = jaxsae.compare({"direct": direct, "model": model}).overview()
+    """
+    is_named = isinstance(results, Mapping) and len(results) > 1
+    if not is_named or not all(isinstance(result, Result) for result in results.values()):
+        raise InputError("compare needs two or more results by name, as in {'direct': fit, ...}.")
+    widest = max(results, key=lambda name: len(results[name].areas))
+    for name, result in results.items():
+        estimated = result.areas[~np.isnan(result.estimate)]
+        match(list(estimated), list(results[widest].areas), repr(name), repr(widest))
+    return Comparison({str(name): result for name, result in results.items()})
