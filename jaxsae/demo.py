@@ -22,9 +22,15 @@ _SAMPLED = (14, 6, 22, 9, 4, 17, 0, 11, 30, 8, 3, 12)
 
 
 def demo_data() -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Return a sample of adults in twelve invented counties, and what a census knows of each.
+    """Make up a survey of adults in twelve counties, and what a census knows of each.
 
-    The second table also has ``true_income``, which a real census would not.
+    Returns:
+        The sample, and the table of areas. That also has ``true_income``, which a real census would
+        not.
+
+    Example:
+        >>> import jaxsae
+        >>> sample, areas = jaxsae.demo_data()
     """
     generator = np.random.default_rng(2024)
     sizes = generator.integers(2_000, 9_000, len(_NAMES))
@@ -54,6 +60,7 @@ def demo_census() -> tuple[pd.DataFrame, pd.DataFrame]:
         household's ``true_income``, which a real one would not.
 
     Example:
+        >>> import jaxsae
         >>> sample, census = jaxsae.demo_census()
         >>> census.groupby("region").county.nunique().tolist()
         [12, 12, 12, 12]
@@ -95,7 +102,15 @@ def _cells() -> np.ndarray:
 
 
 def demo_map() -> dict[str, object]:
-    """GeoJSON for the counties of ``demo_census``."""
+    """Make up a map of the counties of ``demo_census``.
+
+    Returns:
+        The content of a GeoJSON file.
+
+    Example:
+        >>> import jaxsae
+        >>> shapes = jaxsae.demo_map()
+    """
     generator = np.random.default_rng(7)
     corners = np.stack(np.meshgrid(np.arange(9.0), np.arange(7.0), indexing="ij"), axis=-1)
     corners = np.round(corners + generator.uniform(-0.28, 0.28, corners.shape), 3)

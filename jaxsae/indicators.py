@@ -87,13 +87,21 @@ class Indicator:
 
 @dataclass(frozen=True)
 class Total(Indicator):
-    """The area's total of y. Needs ``size``."""
+    """The area's total of y. It needs ``size``, or for ``direct`` the weights."""
 
 
 @dataclass(frozen=True)
 class Proportion(Indicator):
-    """The share of units with y strictly ``above`` and strictly ``below`` these, or ``equal`` to
-    it.
+    """The share of units whose y passes every test that is given.
+
+    Args:
+        above: y must be strictly above this.
+        below: y must be strictly below this.
+        equal: y must equal this.
+
+    Example:
+        >>> import jaxsae
+        >>> middle = jaxsae.indicators.Proportion(above=20_000, below=50_000)
     """
 
     above: float | None = None
@@ -113,7 +121,15 @@ class Proportion(Indicator):
 
 @dataclass(frozen=True)
 class PovertyRate(Indicator):
-    """The share below ``line``: by default 60% of the pooled sample's median, held fixed."""
+    """The share of units below the poverty line.
+
+    Args:
+        line: The poverty line. By default, 60% of the pooled sample's median, held fixed.
+
+    Example:
+        >>> import jaxsae
+        >>> poor = jaxsae.indicators.PovertyRate(12_000)
+    """
 
     line: float | None = None
     _power = 0  # of each shortfall, in Foster, Greer and Thorbecke's family
@@ -134,7 +150,15 @@ class PovertyRate(Indicator):
 
 @dataclass(frozen=True)
 class PovertyGap(PovertyRate):
-    """The mean shortfall below ``line``, as a share of it."""
+    """The mean shortfall below the poverty line, as a share of it.
+
+    Args:
+        line: The poverty line. By default, 60% of the pooled sample's median, held fixed.
+
+    Example:
+        >>> import jaxsae
+        >>> gap = jaxsae.indicators.PovertyGap(12_000)
+    """
 
     _power = 1
 
@@ -144,7 +168,15 @@ class PovertyGap(PovertyRate):
 
 @dataclass(frozen=True)
 class PovertySeverity(PovertyGap):
-    """The mean square of that share, which gives more weight to the poorest."""
+    """The mean square of the shortfall as a share of the line, which stresses the poorest.
+
+    Args:
+        line: The poverty line. By default, 60% of the pooled sample's median, held fixed.
+
+    Example:
+        >>> import jaxsae
+        >>> severity = jaxsae.indicators.PovertySeverity(12_000)
+    """
 
     _power = 2
 
@@ -165,7 +197,15 @@ def _quantile(weights: Array, columns: Array) -> Array:
 
 @dataclass(frozen=True)
 class Quantile(Indicator):
-    """The smallest y with at least a share ``q`` of the area at or below it."""
+    """The smallest y with at least a given share of the area at or below it.
+
+    Args:
+        q: That share.
+
+    Example:
+        >>> import jaxsae
+        >>> median = jaxsae.indicators.Quantile(0.5)
+    """
 
     q: float = 0.5
 
@@ -200,7 +240,15 @@ def _ratio(weights: Array, columns: Array) -> Array:
 
 @dataclass(frozen=True)
 class Ratio(Indicator):
-    """The area's total of y over its total of another column."""
+    """The area's total of y over its total of another column.
+
+    Args:
+        denominator: That column.
+
+    Example:
+        >>> import jaxsae
+        >>> per_head = jaxsae.indicators.Ratio("members")
+    """
 
     denominator: str
 

@@ -82,10 +82,28 @@ def survey_regression(
 ) -> Result:
     """Adjust each area's sample mean for the gap between its sample and population covariates.
 
-    ``areas`` holds the population mean of each model column, under its name or as ``means`` says.
     For a polynomial, write ``y ~ x + I(x**2)`` and give the mean of both columns.
-    ``shares`` gives a categorical covariate's known shares, as in ``nested_error``.
-    ``slopes="area"`` fits each area's own regression, as the thesis does.
+
+    Args:
+        formula: Such as ``"y ~ x1 + x2"``.
+        sample: A table with a row for each sampled unit.
+        area: The column of area labels, or a list of several.
+        areas: A table with a row for each area, with its population mean of each covariate.
+        size: The column of the areas' population sizes.
+        weights: The column of survey weights.
+        means: Maps a covariate to the column of ``areas`` with its mean, if the names differ.
+        slopes: ``"pooled"`` fits one regression. ``"area"`` fits each area's own, as the thesis
+            does.
+        missing: ``"drop"`` leaves out rows with missing values.
+        shares: The known shares of each categorical covariate, as in ``jaxsae.nested_error``.
+
+    Returns:
+        A ``Result`` with a row for each area.
+
+    Example:
+        >>> import jaxsae
+        >>> sample, areas = jaxsae.demo_data()
+        >>> fit = jaxsae.survey_regression("income ~ age + degree", sample, "county", areas)
     """
     require_choice("slopes", slopes, ("pooled", "area"))
     fit = _pooled(
@@ -170,9 +188,28 @@ def synthetic(
     missing: str = "error",
     shares: KnownShares | None = None,
 ) -> Result:
-    """Predict each area from the pooled regression alone (2.1).
+    """Predict each area from the pooled regression alone.
 
-    The MSE is an average over areas.
+    The MSE is an average over the areas, so it is the same for all.
+
+    Args:
+        formula: Such as ``"y ~ x1 + x2"``.
+        sample: A table with a row for each sampled unit.
+        area: The column of area labels, or a list of several.
+        areas: A table with a row for each area, with its population mean of each covariate.
+        size: The column of the areas' population sizes.
+        weights: The column of survey weights.
+        means: Maps a covariate to the column of ``areas`` with its mean, if the names differ.
+        missing: ``"drop"`` leaves out rows with missing values.
+        shares: The known shares of each categorical covariate, as in ``jaxsae.nested_error``.
+
+    Returns:
+        A ``Result`` with a row for each area.
+
+    Example:
+        >>> import jaxsae
+        >>> sample, areas = jaxsae.demo_data()
+        >>> fit = jaxsae.synthetic("income ~ age + degree", sample, "county", areas)
     """
     fit = _pooled(
         formula,
@@ -201,9 +238,28 @@ def composite(
     missing: str = "error",
     shares: KnownShares | None = None,
 ) -> Result:
-    """Average the direct and synthetic estimates (2.2), giving the direct one the weight ``gamma``.
+    """Average each area's direct and synthetic estimates.
 
-    By default each area gets the weight that makes its estimated MSE least.
+    Args:
+        formula: Such as ``"y ~ x1 + x2"``.
+        sample: A table with a row for each sampled unit.
+        area: The column of area labels, or a list of several.
+        areas: A table with a row for each area, with its population mean of each covariate.
+        size: The column of the areas' population sizes.
+        weights: The column of survey weights.
+        means: Maps a covariate to the column of ``areas`` with its mean, if the names differ.
+        gamma: The weight on the direct estimate. By default, each area gets the weight that makes
+            its estimated MSE least.
+        missing: ``"drop"`` leaves out rows with missing values.
+        shares: The known shares of each categorical covariate, as in ``jaxsae.nested_error``.
+
+    Returns:
+        A ``Result`` with a row for each area.
+
+    Example:
+        >>> import jaxsae
+        >>> sample, areas = jaxsae.demo_data()
+        >>> fit = jaxsae.composite("income ~ age + degree", sample, "county", areas)
     """
     fit = _pooled(
         formula,
@@ -241,7 +297,27 @@ def james_stein(
     """Shrink direct estimates toward a regression, all by one factor.
 
     It assumes that the sampling variances are about equal; if they are not, use ``fay_herriot``.
-    The MSE is Morris's (1983). Give one of ``variance``, ``sd``, ``cv`` and ``moe``, as there.
+    The MSE is Morris's (1983).
+
+    Args:
+        formula: Such as ``"y ~ x1 + x2"``.
+        data: A table with a row for each area.
+        area: The column of area labels, or a list of several.
+        variance: The column of sampling variances of y.
+        size: The column of the areas' population sizes.
+        sd: Standard errors, in place of ``variance``.
+        cv: Coefficients of variation, as shares, in place of ``variance``.
+        moe: 90% margins of error, in place of ``variance``.
+
+    Returns:
+        A ``Result`` with a row for each area.
+
+    Example:
+        >>> import jaxsae
+        >>> sample, areas = jaxsae.demo_data()
+        >>> direct = jaxsae.direct(sample, "income", "county", areas=areas)
+        >>> data = areas.assign(income=direct.estimate, se=direct.sd)
+        >>> fit = jaxsae.james_stein("income ~ degree", data, "county", sd=4000)
     """
     given = read_area_data(formula, data, area, size)
     seen, x = given.seen, given.covariates.x
@@ -276,10 +352,24 @@ def james_stein(
 
 
 def smooth_variances(formula: str, data: Any) -> pd.Series:
-    """Fit a generalised variance function, such as ``"variance ~ log(n)"``, on the log scale.
+    """Smooth noisy sampling variances by a regression of their logs.
 
-    Variances that are missing or zero are left out of the fit, and get a value from it like the
-    rest. The smoothed variances have the same mean as those that were fitted.
+    This is a generalised variance function. Variances that are missing or zero are left out of the
+    fit, and get a value from it like the rest. The smoothed variances have the same mean as those
+    that were fitted.
+
+    Args:
+        formula: Such as ``"variance ~ log(n)"``.
+        data: A table with a row for each area.
+
+    Returns:
+        The smoothed variances, with the index of ``data``.
+
+    Example:
+        >>> import jaxsae
+        >>> sample, areas = jaxsae.demo_data()
+        >>> table = jaxsae.direct(sample, "income", "county").summary()
+        >>> table["smooth"] = jaxsae.smooth_variances("variance ~ log(n)", table)
     """
 
     parsed, table = Formula.parse(formula), Table(data, "data")

@@ -107,11 +107,27 @@ def logistic_eb(
     mse: str = "area_specific",
     size: str | None = None,
 ) -> ModelResult:
-    """Estimate proportions from counts, such as ``"successes ~ x"`` out of ``n``.
+    """Estimate proportions from counts, by empirical Bayes.
 
     The logit of each area's proportion is its regression plus a normal effect, fitted by maximum
-    likelihood. ``mse`` is the ``"area_specific"`` jackknife (4.6) or the plain ``"jackknife"``
-    (4.4). Intervals are normal on the logit scale.
+    likelihood. Intervals are normal on the logit scale.
+
+    Args:
+        formula: Such as ``"successes ~ x"``.
+        data: A table with a row for each area.
+        area: The column of area labels, or a list of several.
+        n: The column with the number of trials.
+        mse: The ``"area_specific"`` jackknife (Rao's equation 4.6), or the plain ``"jackknife"``
+            (4.4).
+        size: The column of the areas' population sizes.
+
+    Returns:
+        A ``ModelResult`` with a row for each area.
+
+    Example:
+        >>> import jaxsae
+        >>> data = {"cases": [3, 9, 4, 14, 0, 7], "tested": [40, 52, 61, 48, 12, 70]}
+        >>> fit = jaxsae.logistic_eb("cases ~ 1", data, n="tested")
     """
     require_choice("mse", mse, ("area_specific", "jackknife"))
     given = read_area_data(formula, data, area, size, n=n)

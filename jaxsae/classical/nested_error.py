@@ -109,7 +109,9 @@ def nested_error(
     shares: KnownShares | None = None,
     clusters: Key | None = None,
 ) -> ModelResult:
-    """Fit the unit-level model, and return its EBLUP for every area.
+    """Fit Battese, Harter and Fuller's unit-level model, and predict every area's mean.
+
+    This is the empirical best linear unbiased predictor (EBLUP) of a regression with area effects.
 
     Args:
         formula: Such as ``"y ~ x1 + x2"``.
@@ -119,13 +121,23 @@ def nested_error(
         size: The column of population sizes. With it, the target is the finite-population mean.
         weights: Survey weights, for You and Rao's pseudo-EBLUP. The variances stay unweighted.
         method: ``"reml"``, ``"ml"`` or ``"fitting_of_constants"``.
-        mse: ``"analytic"``, or ``"bootstrap"`` with so many ``replicates`` from this ``seed``.
+        mse: ``"analytic"`` (Prasad and Rao's) or ``"bootstrap"``.
         means: Maps a model column to the column of ``areas`` with its mean, if the names differ.
         error_scale: A column of ``sample`` with known factors on the errors' sd.
+        replicates: The size of the bootstrap.
+        seed: The bootstrap's seed.
         missing: ``"drop"`` leaves out rows with missing values.
         shares: For each categorical covariate, ``{level: column of areas}`` with its proportions,
             percents or counts. A tuple of levels joins them into one.
         clusters: The column that names the clusters within areas, for a second level of effects.
+
+    Returns:
+        A ``ModelResult`` with a row for each area.
+
+    Example:
+        >>> import jaxsae
+        >>> sample, areas = jaxsae.demo_data()
+        >>> fit = jaxsae.nested_error("income ~ age + degree", sample, "county", areas)
     """
     require_choice("method", method, METHODS)
     require_choice("mse", mse, ("analytic", "bootstrap"))

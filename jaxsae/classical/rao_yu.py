@@ -79,6 +79,9 @@ def rao_yu(
         the variance of one step's innovation.
 
     Example:
+        >>> import numpy
+        >>> import pandas
+        >>> import jaxsae
         >>> noise = numpy.random.default_rng(0).normal(size=(3, 20, 6))
         >>> rates = 10 + noise[0, :, :1] + noise[1].cumsum(axis=1) / 2 + noise[2] / 2
         >>> data = pandas.DataFrame(rates, columns=range(2019, 2025)).reset_index(names="county")

@@ -77,6 +77,7 @@ def stepwise(
         A ``Selection``.
 
     Example:
+        >>> import jaxsae
         >>> sample, areas = jaxsae.demo_data()
         >>> formula = "income ~ age + degree"
         >>> chosen = jaxsae.stepwise(jaxsae.nested_error, formula, sample, "county", areas)

@@ -22,6 +22,7 @@ class Neighbours:
         key: The property that holds the areas' labels. By default, the one that matches them.
 
     Example:
+        >>> import jaxsae
         >>> neighbours = jaxsae.Neighbours("counties.geojson", key="GEOID")
     """
 

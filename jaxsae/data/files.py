@@ -117,13 +117,29 @@ def read_table(
 ) -> pd.DataFrame:
     """Read CSV, TSV, Excel, Parquet, Stata, SPSS or SAS into a DataFrame, packed or not.
 
-    Columns named in ``text``, such as the area's, stay text. The encoding, delimiter, decimal mark
-    and ``header`` row (counted from 1) are worked out, unless they are ambiguous. What was assumed
-    is listed in the frame's ``attrs["notes"]``, and reappears in the notes of any result.
-    Labelled codes in Stata, SPSS and SAS files are read as the codes.
+    The file's layout is worked out, unless it is ambiguous. Labelled codes in Stata, SPSS and SAS
+    files are read as the codes.
 
-    ``missing_codes`` lists the numbers and markers that mean "missing", such as ``[-9999, ":"]``,
-    in every column but those of ``text``. A mapping gives each column its own.
+    Args:
+        path: The file.
+        text: Columns that stay text, such as the area's, so that leading zeros are kept.
+        sheet: The sheet of a workbook that has several.
+        header: The row of the column names, counted from 1.
+        delimiter: What parts the columns of a text file.
+        decimal: The decimal mark, ``"."`` or ``","``.
+        encoding: The text's encoding, such as ``"cp1251"``.
+        max_file_mb: A larger file is refused, packed or unpacked.
+        missing_codes: The numbers and markers that mean "missing", such as ``[-9999, ":"]``, in
+            every column but those of ``text``. A mapping gives each column its own.
+
+    Returns:
+        The table. What was assumed is listed in its ``attrs["notes"]``, and reappears in the notes
+        of any result.
+
+    Example:
+        >>> import jaxsae
+        >>> jaxsae.demo_data()[0].to_csv("survey.csv", index=False)
+        >>> sample = jaxsae.read_table("survey.csv", text=["county"])
     """
     path = Path(path)
     require_choice("decimal", decimal, (None, ".", ","))

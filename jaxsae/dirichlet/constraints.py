@@ -96,9 +96,19 @@ class Constraint:
 
 @dataclass(frozen=True)
 class Mean(Constraint):
-    """Each area's mean of a variable is ``known``, or lies ``between`` two limits.
+    """Each area's mean of a variable is known, or lies between two limits.
 
-    Both take columns of the areas table, or numbers. ``known`` defaults to the variable's name.
+    Args:
+        variable: The column of the sample.
+        known: A column of the areas table, or a number. A missing value leaves that area free. By
+            default, the column of the variable's name.
+        between: A lower and an upper limit, in place of ``known``. Either may be None.
+        over: ``"all"``, or a column of groups, if the value is known only for those.
+
+    Example:
+        >>> import jaxsae
+        >>> exact = jaxsae.Mean("age", known="mean_age")
+        >>> rough = jaxsae.Mean("age", between=(30, 50))
     """
 
     known: Known = None
@@ -125,7 +135,18 @@ class Mean(Constraint):
 
 @dataclass(frozen=True)
 class Variance(Constraint):
-    """Each area's variance is ``known``, with divisor N - ``ddof``. Needs the matching ``Mean``."""
+    """Each area's variance of a variable is known. It needs the matching ``Mean``.
+
+    Args:
+        variable: The column of the sample.
+        known: A column of the areas table, or a number. A missing value leaves that area free.
+        ddof: The known variance divides by the population's size less this.
+        over: ``"all"``, or a column of groups, if the value is known only for those.
+
+    Example:
+        >>> import jaxsae
+        >>> known = [jaxsae.Mean("age"), jaxsae.Variance("age", "variance_of_age")]
+    """
 
     known: Known = None
     ddof: int = 0
@@ -160,7 +181,20 @@ class Variance(Constraint):
 
 @dataclass(frozen=True)
 class Quantile(Constraint):
-    """Each area's ``q`` quantile is ``known``, c: P(x < c) <= q <= P(x <= c)."""
+    """Each area's quantile of a variable is known.
+
+    For a known value c, this means that P(x < c) <= q <= P(x <= c).
+
+    Args:
+        variable: The column of the sample.
+        q: Which quantile it is, such as 0.5 for the median.
+        known: A column of the areas table, or a number. A missing value leaves that area free.
+        over: ``"all"``, or a column of groups, if the value is known only for those.
+
+    Example:
+        >>> import jaxsae
+        >>> known = jaxsae.Quantile("age", 0.5, "median_age")
+    """
 
     q: float = 0.5
     known: Known = None
@@ -187,9 +221,17 @@ class Quantile(Constraint):
 
 @dataclass(frozen=True)
 class Shares(Constraint, Generic[Level]):
-    """Counts or proportions of a categorical variable, as ``{level: column or number}``.
+    """Each area's counts or proportions of a categorical variable are known.
 
-    A tuple of levels as a key stands for their union.
+    Args:
+        variable: The column of the sample.
+        known: Maps each level to a column of the areas table, or to a number. A tuple of levels
+            stands for their union.
+        over: ``"all"``, or a column of groups, if the value is known only for those.
+
+    Example:
+        >>> import jaxsae
+        >>> known = jaxsae.Shares("education", {"low": "n_low", ("middle", "high"): "n_rest"})
     """
 
     known: Mapping[Level, Known] | None = None
@@ -224,6 +266,7 @@ class Predicted(Constraint):
         covariate: Also use each area's mean prediction as a covariate of the learnt prior.
 
     Example:
+        >>> import jaxsae
         >>> sample, census = jaxsae.demo_census()
         >>> known = [jaxsae.Predicted("income ~ schooling + urban")]
         >>> fit = jaxsae.gcdp(sample, "income", "county", population=census, constraints=known)

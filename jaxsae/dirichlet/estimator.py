@@ -93,12 +93,12 @@ def gcdp(
     covariates: Sequence[str] = (),
     population: object = None,
 ) -> Posterior | Results[Posterior]:
-    """Draw every area's mean of ``y`` from the constrained Dirichlet posterior.
+    """Estimate every area's mean by reweighting the whole sample to agree with a census.
 
-    Each area is a reweighting of the pooled sample. Its weights are drawn from
-    Dirichlet(own counts + mass · pool), and meet the constraints exactly. By default the mass is
-    learnt from how much the areas differ, each draw is raked to the constraints, and the intervals
-    are calibrated to a model's mean squared error. ``docs/method.md`` has the details.
+    This is the generalised constrained Dirichlet posterior (GCDP). Each area's weights are drawn
+    from Dirichlet(own counts + mass · pool), and meet the constraints exactly. By default the mass
+    is learnt from how much the areas differ, each draw is raked to the constraints, and the
+    intervals are calibrated to a model's mean squared error.
 
     Args:
         sample: A table with a row for each sampled unit.
@@ -107,8 +107,7 @@ def gcdp(
         areas: A table with a row for each area, sampled or not, and what is known of it.
         size: The column of ``areas`` with population sizes.
         weights: The column of ``sample`` with survey weights.
-        constraints: ``Mean``, ``Quantile``, ``Variance``, ``Shares`` and ``Predicted``, in any
-            mix.
+        constraints: ``Mean``, ``Quantile``, ``Variance``, ``Shares`` and ``Predicted``, in any mix.
         epsilon: ``"auto"`` learns the prior from the data. A number gives the thesis's posterior;
             so does a column of ``areas``, or a mapping from areas, with a number for each.
         fpc: Correct for a finite population. The default is to, if ``size`` is given and
@@ -122,7 +121,8 @@ def gcdp(
         sampler: ``"rake"`` makes independent raked draws. ``"tilt"``, ``"hit_and_run"`` and
             ``"hit_and_run_dense"`` are chains on the exact conditional law. ``"auto"`` rakes under
             the learnt prior, and chooses among the chains for a numeric ``epsilon``.
-        num_chains, num_samples: The shape of the draws.
+        num_chains: The number of chains of draws.
+        num_samples: The number of draws in each.
         thin: A chain's steps between kept draws. By default a pilot run chooses, area by area.
             Raked draws are independent, and need none.
         seed: The same seed gives the same draws.
@@ -131,19 +131,19 @@ def gcdp(
         mesh: Devices to run on, with axes named ``"chains"`` or ``"areas"``.
         memory_gb: The memory budget. By default, half of the machine's or its container's.
         progress: Show a progress bar. By default, only on a terminal.
-        clusters: The column of ``sample`` that names the clusters in which units were sampled.
-            They may be numbered within areas or across them, and a list of columns names them
-            together.
+        clusters: The column of ``sample`` that names the clusters in which units were sampled. They
+            may be numbered within areas or across them, and a list of columns names them together.
         covariates: Numeric columns of ``areas`` that describe each area as a whole.
         population: A census with a row for each unit, or the path of its file, in place of
             ``areas`` or beside it. It gives the sizes, every known value that a constraint leaves
             out, and each area's mean of any covariate that ``areas`` lacks.
 
     Returns:
-        A ``Posterior``, or for a list of outcomes a ``Results`` with one for each. Compute from
-        its ``calibrated_draws``: intervals made from ``draws`` are too short.
+        A ``Posterior``, or for a list of outcomes a ``Results`` with one for each. Compute from its
+        ``calibrated_draws``: intervals made from ``draws`` are too short.
 
     Example:
+        >>> import jaxsae
         >>> sample, areas = jaxsae.demo_data()
         >>> known = [jaxsae.Mean("age"), jaxsae.Mean("degree")]
         >>> fit = jaxsae.gcdp(sample, "income", "county", areas, size="N", constraints=known)

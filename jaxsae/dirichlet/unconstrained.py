@@ -24,9 +24,28 @@ def closed_form(
     weights: str | None = None,
     missing: str = "error",
 ) -> Result:
-    """Return the exact posterior mean (3.7) and sd of each area's mean, with a normal interval.
+    """Give the Dirichlet posterior's exact mean and sd for each area, with no constraints.
 
-    With ``size`` they are those of the finite population that ``polya`` completes.
+    The interval is normal. With ``size``, the figures are those of the finite population that
+    ``polya`` completes.
+
+    Args:
+        sample: A table with a row for each sampled unit.
+        y: The column of the outcome.
+        area: The column of area labels, or a list of several.
+        areas: A table with a row for each area, sampled or not.
+        epsilon: How much each pooled unit counts in every area, beside 1 for the area's own.
+        size: The column of the areas' population sizes.
+        weights: The column of survey weights.
+        missing: ``"drop"`` leaves out rows with missing values.
+
+    Returns:
+        A ``Result`` with a row for each area.
+
+    Example:
+        >>> import jaxsae
+        >>> sample, areas = jaxsae.demo_data()
+        >>> fit = jaxsae.closed_form(sample, "income", "county", epsilon=0.05)
     """
     design = prepare_design(
         sample, [y], area, areas, size=size, weights=weights, fpc=size is not None, missing=missing
@@ -71,10 +90,27 @@ def polya(
     seed: int = 0,
     missing: str = "error",
 ) -> Iterator[pd.DataFrame]:
-    """Complete the population by the Polya urn (3.2.4), ``num_samples`` times.
+    """Complete the population by the Polya urn.
 
-    Each completion has a row for each of the N units of every area: the sampled ones, and copies
-    of pooled units in place of the rest. ``y`` names the columns to carry.
+    Args:
+        sample: A table with a row for each sampled unit.
+        y: The column, or the columns, to carry.
+        area: The column of area labels, or a list of several.
+        areas: A table with a row for each area, sampled or not.
+        size: The column of the areas' population sizes.
+        epsilon: How much each pooled unit counts in every area, beside 1 for the area's own.
+        num_samples: How many populations to complete.
+        seed: The same seed gives the same figures.
+        missing: ``"drop"`` leaves out rows with missing values.
+
+    Returns:
+        An iterator of tables. Each has a row for every unit of every area: the sampled ones, and
+        copies of pooled units in place of the rest.
+
+    Example:
+        >>> import jaxsae
+        >>> sample, areas = jaxsae.demo_data()
+        >>> population = next(jaxsae.polya(sample, "income", "county", areas, size="N"))
     """
     names = [y] if isinstance(y, str) else list(y)
     design = prepare_design(sample, names, area, areas, size=size, fpc=True, missing=missing)

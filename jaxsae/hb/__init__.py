@@ -1,8 +1,15 @@
 """Hierarchical Bayes models, in NumPyro.
 
-Every estimator also takes the runner's options: ``num_chains``, ``num_samples``, ``num_warmup``,
-``seed``, ``interval``, ``progress``, and ``inference="svi"`` for a quick approximation.
-The NumPyro functions behind them are in ``jaxsae.hb.models``.
+Every estimator also takes the sampler's options:
+
+- ``num_chains`` (4), ``num_samples`` (1000) and ``num_warmup`` (500) set the number of chains, and
+  the draws that each keeps and first discards.
+- ``seed`` (0) fixes the random numbers.
+- ``interval`` is ``"posterior"`` for equal tails, or ``"hpd"`` for the shortest interval.
+- ``inference`` is ``"nuts"``, or ``"svi"`` for a quick variational approximation.
+- ``progress`` shows a progress bar. By default it does so only on a terminal.
+
+The NumPyro functions behind the estimators are in ``jaxsae.hb.models``.
 """
 
 from . import models

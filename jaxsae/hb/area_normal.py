@@ -125,6 +125,7 @@ def fay_herriot(
         A ``HierarchicalFit`` with a row for each row of ``data``.
 
     Example:
+        >>> import jaxsae
         >>> sample, areas = jaxsae.demo_data()
         >>> direct = jaxsae.direct(sample, "income", "county", areas=areas)
         >>> data = areas.assign(income=direct.estimate, se=direct.sd)

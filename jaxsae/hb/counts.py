@@ -91,13 +91,29 @@ def beta_binomial(
     size: str | None = None,
     **options: Unpack[Sampling],
 ) -> HierarchicalFit:
-    """Fit the beta-binomial model.
+    """Fit Nandram and Sayit's beta-binomial model to counts.
 
-    The overall probability weights the areas by ``weights``, or by n.
+    Args:
+        data: A table with a row for each area.
+        successes: The column of counts.
+        n: The column with the number of trials.
+        area: The column of area labels, or a list of several.
+        overall: What is known of the overall probability: None (their Model 1), a number that then
+            holds in every draw (2), a ``Beta(a, b)`` prior (3) or ``Uniform()`` (4, which equals
+            Model 1).
+        weights: The column that weights the areas in the overall probability. By default, their
+            sample sizes.
+        size: The column of population sizes. The draws are then of the finite-population
+            proportions, and ``overall`` applies to the probabilities behind them.
+        **options: Those of the sampler, which ``jaxsae.hb`` lists.
 
-    ``overall`` is None (Model 1), a number that then holds in every draw (2), a ``Beta(a, b)``
-    prior (3) or ``Uniform()`` (4, which equals Model 1). With ``size``, the draws are of the
-    finite-population proportions, and ``overall`` applies to the probabilities behind them.
+    Returns:
+        A ``HierarchicalFit`` with a row for each area.
+
+    Example:
+        >>> import jaxsae
+        >>> data = {"cases": [3, 9, 4, 14, 0, 7], "tested": [40, 52, 61, 48, 12, 70]}
+        >>> fit = jaxsae.hb.beta_binomial(data, "cases", "tested", overall=0.13)
     """
     areas = read_areas(Table(data, "data"), area, size)
     found, trials = read_counts(areas, areas.table.numbers(successes), n)
@@ -119,9 +135,26 @@ def dirichlet_multinomial(
     size: str | None = None,
     **options: Unpack[Sampling],
 ) -> Results:
-    """As ``beta_binomial``, for a column of ``counts`` for each category. Returns a fit for each.
+    """Fit the model of ``beta_binomial`` to counts of several categories.
 
-    ``overall`` is None, the categories' fixed shares, or a ``Dirichlet`` prior for them.
+    Args:
+        data: A table with a row for each area.
+        counts: A column for each category.
+        area: The column of area labels, or a list of several.
+        overall: None, the categories' known overall shares, or a ``Dirichlet`` prior for them.
+        weights: The column that weights the areas in the overall probability. By default, their
+            sample sizes.
+        size: The column of population sizes. The draws are then of the finite-population
+            proportions, and ``overall`` applies to the probabilities behind them.
+        **options: Those of the sampler, which ``jaxsae.hb`` lists.
+
+    Returns:
+        A ``Results`` with a fit for each category.
+
+    Example:
+        >>> import jaxsae
+        >>> data = {"low": [3, 9, 4, 6], "middle": [8, 5, 7, 9], "high": [2, 1, 6, 3]}
+        >>> fits = jaxsae.hb.dirichlet_multinomial(data, ["low", "middle", "high"])
     """
     if isinstance(counts, str) or len(counts) < 2:
         raise InputError("counts must list a column for each of two or more categories.")

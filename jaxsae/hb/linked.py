@@ -103,12 +103,34 @@ def unmatched(
     moe: str | float | None = None,
     **options: Unpack[Sampling],
 ) -> HierarchicalFit:
-    """Fit normal direct estimates whose means follow a regression on the ``"log"`` or ``"logit"``
-    scale.
+    """Fit normal direct estimates whose means follow a regression on the log or logit scale.
 
-    Give each estimate's ``variance``, ``sd`` or 90% ``moe``, or its ``cv`` if the variance grows
-    with the mean. With ``census``, a column of counts C, y estimates the number Y missed, the
-    regression is for log(Y / (Y + C)), and ``fit["rate"]`` holds that undercoverage rate.
+    Args:
+        formula: Such as ``"y ~ x1 + x2"``.
+        data: A table with a row for each area.
+        area: The column of area labels, or a list of several.
+        variance: The column of sampling variances of y.
+        cv: Coefficients of variation, as shares, in place of ``variance``. The variance then grows
+            with the mean.
+        link: ``"log"`` or ``"logit"``.
+        census: A column of census counts C. Then y estimates the number Y missed, the regression is
+            for log(Y / (Y + C)), and ``fit["rate"]`` holds that undercoverage rate.
+        prior: For the variance of the area effects.
+        n: The column of sample sizes.
+        size: The column of the areas' population sizes.
+        sd: Standard errors, in place of ``variance``.
+        moe: 90% margins of error, in place of ``variance``.
+        **options: Those of the sampler, which ``jaxsae.hb`` lists.
+
+    Returns:
+        A ``HierarchicalFit`` with a row for each area.
+
+    Example:
+        >>> import jaxsae
+        >>> sample, areas = jaxsae.demo_data()
+        >>> direct = jaxsae.direct(sample, "income", "county", areas=areas)
+        >>> data = areas.assign(income=direct.estimate, se=direct.sd)
+        >>> fit = jaxsae.hb.unmatched("income ~ degree", data, "county", sd="se")
     """
     require_choice("link", link, ("log", "logit"))
     given = read_area_data(formula, data, area, size)
@@ -182,11 +204,34 @@ def proportions(
 ) -> HierarchicalFit:
     """Fit one of Liu, Lahiri and Kalton's (2014) models for survey-weighted proportions.
 
-    1 is normal with a linear link, and 2 normal with a logit link; both take ``variance`` (or
-    ``sd``, ``cv`` or a 90% ``moe``), or else use the synthetic variance (3.5).
-    3 is normal with variance P (1 - P) deff / n, and 4 is beta
-    with that variance. In these two, an estimate of 0 or 1 has the binomial chance that all of n /
-    deff units agree. The default prior is flat in model 1, and ``HalfNormal(1)`` on logits.
+    In Models 3 and 4, an estimate of 0 or 1 has the binomial chance that all of n / deff units
+    agree.
+
+    Args:
+        formula: Such as ``"y ~ x1 + x2"``.
+        data: A table with a row for each area.
+        area: The column of area labels, or a list of several.
+        n: The column of sample sizes.
+        deff: The design effects: a column, or one number.
+        variance: The column of sampling variances, for Models 1 and 2. Without it, they smooth
+            their own from ``n`` and ``deff``.
+        model: 1 is normal with a linear link, and 2 normal with a logit link. 3 is normal with
+            variance P (1 - P) deff / n, and 4 is beta with that variance.
+        prior: For the variance of the area effects. The default is flat in Model 1, and otherwise
+            ``HalfNormal(1)``.
+        size: The column of the areas' population sizes.
+        sd: Standard errors, in place of ``variance``.
+        cv: Coefficients of variation, as shares, in place of ``variance``.
+        moe: 90% margins of error, in place of ``variance``.
+        **options: Those of the sampler, which ``jaxsae.hb`` lists.
+
+    Returns:
+        A ``HierarchicalFit`` with a row for each area.
+
+    Example:
+        >>> import jaxsae
+        >>> data = {"rate": [0.08, 0.17, 0.07, 0.29, 0, 0.1], "n": [40, 52, 61, 48, 12, 70]}
+        >>> fit = jaxsae.hb.proportions("rate ~ 1", data, n="n", deff=1.5)
     """
     require_choice("model", model, (1, 2, 3, 4))
     given, settings, title = (

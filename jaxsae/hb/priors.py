@@ -28,9 +28,15 @@ class Matching(Flat):
 
 @dataclass(frozen=True)
 class InverseGamma:
-    """On the variance, with shape ``a`` and scale ``b``.
+    """A prior on the variance. It is vague only where the variance far exceeds b.
 
-    It is vague only where the variance far exceeds b.
+    Args:
+        a: The shape.
+        b: The scale.
+
+    Example:
+        >>> import jaxsae
+        >>> prior = jaxsae.hb.InverseGamma(0.001, 0.001)
     """
 
     a: float
@@ -48,7 +54,15 @@ class InverseGamma:
 
 @dataclass(frozen=True)
 class HalfNormal:
-    """On the standard deviation."""
+    """A prior on the standard deviation.
+
+    Args:
+        scale: The size that it is likely to stay within, in the units of the model.
+
+    Example:
+        >>> import jaxsae
+        >>> prior = jaxsae.hb.HalfNormal(0.5)
+    """
 
     scale: float
 
@@ -64,7 +78,15 @@ VariancePrior = Flat | InverseGamma | HalfNormal
 
 @dataclass(frozen=True)
 class Dirichlet:
-    """For the overall shares of several categories."""
+    """A prior for the overall shares of several categories.
+
+    Args:
+        concentration: For each category, the count of a sample that would say as much.
+
+    Example:
+        >>> import jaxsae
+        >>> prior = jaxsae.hb.Dirichlet([20, 50, 30])
+    """
 
     concentration: Sequence[float]
 
@@ -74,13 +96,24 @@ class Dirichlet:
 
 
 class Beta(Dirichlet):
-    """For an overall probability. Nandram and Sayit's is Beta(mu0 tau0, (1 - mu0) tau0)."""
+    """A prior for an overall probability. Nandram and Sayit's is Beta(mu0 tau0, (1 - mu0) tau0).
+
+    Args:
+        a: The successes in a sample that would say as much.
+        b: Its failures.
+
+    Example:
+        >>> import jaxsae
+        >>> prior = jaxsae.hb.Beta(13, 87)
+    """
 
     def __init__(self, a: float, b: float) -> None:
         super().__init__((a, b))
 
 
 class Uniform(Beta):
+    """A flat prior for an overall probability."""
+
     def __init__(self) -> None:
         super().__init__(1, 1)
 

@@ -76,7 +76,11 @@ class HierarchicalFit(Posterior):
         return optional_module("xarray", "arviz").DataTree.from_dict(groups)
 
     def predictive_check(self, seed: int = 0) -> PredictiveCheck:
-        """Compare the data with replicates drawn from the posterior."""
+        """Compare the data with replicates drawn from the posterior.
+
+        Args:
+            seed: The same seed gives the same figures.
+        """
         generator, excess, tails = np.random.default_rng(seed), 0, []
         for part in self._observations:
             law = part.law()

@@ -74,6 +74,7 @@ def logistic(
         A ``HierarchicalFit``. In ``params``, each grouping has a variance of its own name.
 
     Example:
+        >>> import jaxsae
         >>> sample, census = jaxsae.demo_census()
         >>> sample["poor"] = 1 * (sample.income < 12_000)
         >>> fit = jaxsae.hb.logistic("poor ~ urban", sample, "county", census, groups=["region"])

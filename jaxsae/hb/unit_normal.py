@@ -64,10 +64,28 @@ def nested_error(
     shares: KnownShares | None = None,
     **options: Unpack[Sampling],
 ) -> HierarchicalFit:
-    """Fit the unit-level model. With ``size``, the draws are of the finite-population means.
+    """Fit the unit-level model of ``jaxsae.nested_error`` by hierarchical Bayes.
 
-    ``prior`` is for sigma2_v; an ``InverseGamma`` applies to sigma2_e as well. ``means`` and
-    ``shares`` are as in ``jaxsae.nested_error``.
+    Args:
+        formula: Such as ``"y ~ x1 + x2"``.
+        sample: A table with a row for each sampled unit.
+        area: The column of area labels, or a list of several.
+        areas: A table with a row for each area, with its population mean of each covariate.
+        size: The column of population sizes. The draws are then of the finite-population means.
+        prior: For the variance of the area effects. An ``InverseGamma`` applies to the units'
+            variance as well.
+        means: Maps a covariate to the column of ``areas`` with its mean, if the names differ.
+        missing: ``"drop"`` leaves out rows with missing values.
+        shares: The known shares of each categorical covariate, as in ``jaxsae.nested_error``.
+        **options: Those of the sampler, which ``jaxsae.hb`` lists.
+
+    Returns:
+        A ``HierarchicalFit`` with a row for each area.
+
+    Example:
+        >>> import jaxsae
+        >>> sample, areas = jaxsae.demo_data()
+        >>> fit = jaxsae.hb.nested_error("income ~ age + degree", sample, "county", areas)
     """
     data, settings = (
         read_unit_data(formula, sample, area, areas, size=size, missing=missing, shares=shares),
@@ -113,6 +131,26 @@ def pseudo(
 
     The variances come from the unit-level model, and the areas' means from their weighted direct
     estimates. ``estimate`` and ``sd`` are the paper's (15) and the root of (16).
+
+    Args:
+        sample: A table with a row for each sampled unit.
+        y: The column of the outcome.
+        area: The column of area labels, or a list of several.
+        weights: The column of survey weights.
+        prior: For the variance of the area effects. An ``InverseGamma`` applies to the units'
+            variance as well.
+        areas: A table with a row for each area, sampled or not.
+        size: The column of the areas' population sizes.
+        missing: ``"drop"`` leaves out rows with missing values.
+        **options: Those of the sampler, which ``jaxsae.hb`` lists.
+
+    Returns:
+        A ``HierarchicalFit`` with a row for each area.
+
+    Example:
+        >>> import jaxsae
+        >>> sample, areas = jaxsae.demo_data()
+        >>> fit = jaxsae.hb.pseudo(sample, "income", "county")
     """
     data = read_unit_data(
         f"`{y}` ~ 1", sample, area, areas, weights=weights, size=size, missing=missing

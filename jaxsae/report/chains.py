@@ -14,7 +14,21 @@ from .style import COLOURS, canvas, literal, styled
 
 @styled
 def plot_chains(fit: Posterior, areas: Sequence[object] | None = None) -> Figure:
-    """Traces and rank plots, by default for the three areas with the smallest ESS."""
+    """Plot the traces and the ranks of some areas' draws, which show whether the chains mixed.
+
+    Args:
+        fit: A result with draws.
+        areas: Their labels. By default, the three with the fewest effective draws.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> import jaxsae
+        >>> sample, areas = jaxsae.demo_data()
+        >>> fit = jaxsae.gcdp(sample, "income", "county", areas, size="N")
+        >>> figure = jaxsae.report.plot_chains(fit)
+    """
     if not isinstance(fit, Posterior):
         raise InputError("Only a sampled result has chains to plot.")
     chosen = (

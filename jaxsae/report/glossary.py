@@ -1,5 +1,7 @@
 """What the methods, the columns and the parameters mean, in words for a reader."""
 
+import re
+
 _BAYES = (
     "The model is fitted by hierarchical Bayes, so the intervals allow for the uncertainty in all "
     "its parameters."
@@ -151,6 +153,20 @@ SETTINGS = {
     "out": "Table written",
     "report": "Report written",
 }
+
+
+def quantity_in_words(name: str) -> str:
+    """The command names an indicator as it was typed, such as ``income: poverty-rate=12000``."""
+    typed = re.fullmatch(r"(.+): ([a-z-]+)(?:=(.+))?", name)
+    if typed is None:
+        return name
+    outcome, kind, value = typed.groups()
+    kind = kind.replace("-", " ")
+    if kind in ("above", "below", "equal"):
+        return f"{outcome}: share {kind.replace('equal', 'equal to')} {value}"
+    if value is None:
+        return f"{outcome}: {kind}"
+    return f"{outcome}: {kind} ({'line ' if kind.startswith('poverty') else ''}{value})"
 
 
 def method_in_words(method: str) -> str:

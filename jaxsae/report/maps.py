@@ -1,7 +1,6 @@
 """A map of the results."""
 
 import textwrap
-from functools import partial
 
 import matplotlib
 import numpy as np
@@ -9,11 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
 from matplotlib.figure import Figure
 from matplotlib.path import Path
+from matplotlib.ticker import MaxNLocator
 
 from ..data.adjacency import Neighbours
 from ..data.boundaries import Boundaries, MapSource, read_boundaries
 from ..data.table import Floats
 from ..errors import require_choice
+from ..results.quality import CV_LIMITS
 from ..results.result import Result
 from .style import canvas, styled
 
@@ -66,6 +67,7 @@ def plot_map(
         The figure. Areas with no value are grey.
 
     Example:
+        >>> import jaxsae
         >>> sample, census = jaxsae.demo_census()
         >>> fit = jaxsae.direct(sample, "income", "county")
         >>> figure = jaxsae.report.plot_map(fit, jaxsae.demo_map())
@@ -89,13 +91,15 @@ def side_by_side(result: Result, direct: Result | None, shapes: Neighbours) -> F
     figures = None if direct is None else result._direct_figures(direct)
     figure = canvas(3.9, 10)
     panels = figure.subplots(1, 2 if figures is None else 3)
-    bar = partial(figure.colorbar, location="bottom", shrink=0.85)
+
+    def bar(patches: PathCollection, ax: Axes, extend: str = "neither") -> None:
+        figure.colorbar(patches, ax=ax, location="bottom", extend=extend, ticks=MaxNLocator(4))
 
     ours = _draw(panels[0], boundaries, result.estimate, "viridis")
     bar(ours, ax=panels[0])
     cv = 100 * result.summary().cv.to_numpy()
     precision = _draw(panels[1], boundaries, cv, "YlOrRd")
-    precision.set_clim(0, min(np.nanmax(cv, initial=1), 100))
+    precision.set_clim(0, min(np.nanmax(cv, initial=100 * CV_LIMITS[1]), 100))
     bar(precision, ax=panels[1], extend="max" if np.any(cv > 100) else "neither")
     if figures is not None:
         theirs = _draw(panels[2], boundaries, figures[0], "viridis")

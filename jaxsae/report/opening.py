@@ -12,7 +12,7 @@ from ..results.quality import GRADES
 from ..results.result import Result
 from . import markup
 from .contents import UNNAMED, Contents
-from .glossary import method_in_words
+from .glossary import method_in_words, quantity_in_words
 
 
 def _what(contents: Contents, first: Result) -> str:
@@ -23,26 +23,29 @@ def _what(contents: Contents, first: Result) -> str:
     if isinstance(first, PanelResult):
         times = first._panel.times
         where = f"{len(first._panel.areas):,} areas, at {len(times)} times up to {times[-1]}"
-    others = f", and also {'; '.join(names[1:])}" if names[1:] else ""
-    return f"This report estimates the average of {names[0]} in {where}{others}."
+    others = f" It also gives {'; '.join(map(quantity_in_words, names[1:]))}." if names[1:] else ""
+    return f"This report estimates {names[0]} in {where}.{others}"
 
 
 def _data(first: Result) -> str:
-    unsampled = int(np.sum(first.n == 0))
-    sampled = len(first.n) - unsampled
-    source = f"a sample of {np.sum(first.n):,.0f} units in {sampled:,} of them"
+    n = first.n
+    if isinstance(first, PanelResult):
+        n = np.bincount(first._panel.area, n)
+    unsampled = int(np.sum(n == 0))
+    sampled = len(n) - unsampled
+    source = f"a sample of {np.sum(first.n):,.0f} units in {sampled:,} sampled areas"
     if np.isnan(first.n).any():
-        source = f"{sampled:,} direct survey estimates"
+        source = f"{np.sum(first.n != 0):,} direct survey estimates for {sampled:,} sampled areas"
     if not unsampled:
         return f"It rests on {source}, and no area is unsampled."
-    return f"It rests on {source}. The other {unsampled:,} had no sample."
+    return f"It rests on {source}. The number of unsampled areas is {unsampled:,}."
 
 
 def _verdict(grades: pd.Series) -> str:
     publish, caution, withhold = (int(grades.eq(grade).sum()) for grade in GRADES)
     return (
-        f"{publish:,} of {len(grades):,} figures are fit to publish. Another {caution:,} call for "
-        f"caution, and {withhold:,} should be withheld."
+        f"{publish:,} of {len(grades):,} figures are fit to publish, {caution:,} should be "
+        f"published only with caution, and {withhold:,} should be withheld."
     )
 
 
@@ -52,7 +55,10 @@ def _grade_table(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
         ends = readable(table.dropna(subset="estimate").sort_values("estimate")).estimate
         span = f"{ends.iloc[0]} to {ends.iloc[-1]}" if len(ends) else ""
         counts = {grade: int(table.quality.eq(grade).sum()) for grade in GRADES}
-        rows.append({"outcome": name, "estimates": span, "median_cv": table.cv.median()} | counts)
+        rows.append(
+            {"outcome": quantity_in_words(name), "estimates": span, "median_cv": table.cv.median()}
+            | counts
+        )
     return pd.DataFrame(rows)
 
 

@@ -75,6 +75,7 @@ def write_report(
         quality: The rule for the grades. By default, ``Quality()``.
 
     Example:
+        >>> import jaxsae
         >>> sample, areas = jaxsae.demo_data()
         >>> direct = jaxsae.direct(sample, "income", "county")
         >>> fit = jaxsae.nested_error("income ~ age + degree", sample, "county", areas)

@@ -34,7 +34,23 @@ def _named(results: Named) -> Mapping[str, Result]:
 
 @styled
 def plot_estimates(results: Named, direct: Result | None = None, level: float = 0.95) -> Figure:
-    """Estimates with intervals, in order. Pass several results by name to set them side by side."""
+    """Plot the estimates in order, with their intervals.
+
+    Args:
+        results: A result, or several by name to set side by side.
+        direct: Direct estimates, to mark beside them.
+        level: The level of the intervals.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> import jaxsae
+        >>> sample, areas = jaxsae.demo_data()
+        >>> direct = jaxsae.direct(sample, "income", "county")
+        >>> fit = jaxsae.nested_error("income ~ age", sample, "county", areas)
+        >>> figure = jaxsae.report.plot_estimates(fit, direct)
+    """
     named = dict(_named(results))
     tables = list(aligned(named | ({} if direct is None else {"\0direct": direct}), level).values())
     order = np.argsort(tables[0].estimate.to_numpy())
@@ -87,7 +103,22 @@ def plot_estimates(results: Named, direct: Result | None = None, level: float = 
 
 @styled
 def plot_against_direct(result: Result, direct: Result) -> Figure:
-    """Show how far each estimate moved from the direct one. Larger samples have larger points."""
+    """Show how far each estimate moved from the direct one. Larger samples have larger points.
+
+    Args:
+        result: What any estimator returns.
+        direct: The direct estimates of the same quantity.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> import jaxsae
+        >>> sample, areas = jaxsae.demo_data()
+        >>> direct = jaxsae.direct(sample, "income", "county")
+        >>> fit = jaxsae.nested_error("income ~ age", sample, "county", areas)
+        >>> figure = jaxsae.report.plot_against_direct(fit, direct)
+    """
     ours, theirs = aligned({"ours": result, "direct": direct}, 0.95).values()
     figure = canvas(4.5)
     axes, n = figure.subplots(), theirs.n.fillna(1).clip(lower=1)
@@ -107,7 +138,22 @@ def plot_against_direct(result: Result, direct: Result) -> Figure:
 
 @styled
 def plot_cv(results: Named, thresholds: Sequence[float] = CV_LIMITS) -> Figure:
-    """Each method's coefficients of variation, in order, against thresholds for publishing."""
+    """Plot each method's coefficients of variation in order, against limits for publishing.
+
+    Args:
+        results: A result, or several by name to set side by side.
+        thresholds: The limits, as shares.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> import jaxsae
+        >>> sample, areas = jaxsae.demo_data()
+        >>> direct = jaxsae.direct(sample, "income", "county")
+        >>> fit = jaxsae.nested_error("income ~ age", sample, "county", areas)
+        >>> figure = jaxsae.report.plot_cv({"model": fit, "direct": direct})
+    """
     figure = canvas(3.8)
     axes, top = figure.subplots(), max(thresholds, default=0)
     for index, (name, table) in enumerate(aligned(_named(results), 0.95).items()):
@@ -143,7 +189,25 @@ def plot_cv(results: Named, thresholds: Sequence[float] = CV_LIMITS) -> Figure:
 def plot_study(
     summary: pd.DataFrame, measures: Sequence[str] = ("aemse", "coverage", "length")
 ) -> Figure:
-    """Plot a study's ``summary()``, with bars of two Monte Carlo standard errors."""
+    """Plot a study's scores, with bars of two Monte Carlo standard errors.
+
+    Args:
+        summary: What the study's ``summary()`` returns.
+        measures: Its columns to plot.
+
+    Returns:
+        The figure.
+
+    Example:
+        >>> import jaxsae
+        >>> population, _ = jaxsae.demo_data()
+        >>> methods = {"mean": lambda sample, areas: sample.groupby("county").income.mean()}
+        >>> design = jaxsae.simulate.SimpleRandom(2)
+        >>> study = jaxsae.simulate.study(
+        ...     population, design, methods, y="income", area="county", replicates=20
+        ... )
+        >>> figure = jaxsae.report.plot_study(study.summary(), ["aemse"])
+    """
     figure, places = (
         canvas(1.2 + 0.25 * len(summary), 3 + 2.2 * len(measures)),
         -np.arange(len(summary)),

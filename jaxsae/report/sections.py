@@ -17,12 +17,15 @@ from ..results.panel import PanelResult
 from ..results.result import Result
 from . import markup
 from .contents import Contents, fit_figures, parameter_table
-from .glossary import COLUMNS
+from .glossary import COLUMNS, quantity_in_words
 from .maps import side_by_side
 from .plots import aligned, plot_against_direct, plot_cv, plot_estimates
 from .residuals import plot_residuals
 
-_SHOWN = "time n estimate lower upper sd cv change change_sd direct quality status".split()  # noqa: SIM905
+_SHOWN = (
+    *("time", "n", "estimate", "lower", "upper", "sd", "cv"),
+    *("change", "change_sd", "direct", "quality", "status"),
+)
 _MOST_FOR_NEIGHBOURS = 5000  # Moran's I takes a square matrix of the areas
 _NOTABLE = 0.01  # a p-value worth a sentence, among the several checks of a report
 
@@ -55,7 +58,7 @@ def estimates(contents: Contents, name: str, shapes: Neighbours | None) -> Itera
     table = contents.table_of(name)
     shown, beside = _latest(result, direct)
     when = " at the last time" if shown is not result else ""
-    yield markup.tagged("h2", name)
+    yield markup.tagged("h2", quantity_in_words(name))
     if shapes is not None:
         caption = f"The estimates{when}, and their precision. Grey areas have no figure."
         yield markup.picture(side_by_side(shown, beside, shapes), caption)
@@ -152,6 +155,9 @@ def models(contents: Contents, shapes: Neighbours | None) -> Iterator[str]:
             parts.append(markup.table(checks.rename(columns={"p_value": "p-value"})))
         if parts:
             yield markup.tagged(
-                "h2", "The model" if len(contents.results) == 1 else f"The model: {name}"
+                "h2",
+                "The model"
+                if len(contents.results) == 1
+                else f"The model for {quantity_in_words(name)}",
             )
             yield from parts

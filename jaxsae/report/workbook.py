@@ -80,6 +80,7 @@ def write_workbook(
         settings: What to record of the run. By default, the first result's own settings.
 
     Example:
+        >>> import jaxsae
         >>> sample, areas = jaxsae.demo_data()
         >>> fit = jaxsae.nested_error("income ~ age + degree", sample, "county", areas)
         >>> jaxsae.report.write_workbook(fit, "estimates.xlsx")

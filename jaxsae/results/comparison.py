@@ -84,6 +84,7 @@ def compare(results: Mapping[str, Result]) -> Comparison:
         one report.
 
     Example:
+        >>> import jaxsae
         >>> sample, areas = jaxsae.demo_data()
         >>> direct = jaxsae.direct(sample, "income", "county", areas=areas)
         >>> model = jaxsae.nested_error("income ~ age + degree", sample, "county", areas)

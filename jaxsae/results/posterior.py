@@ -176,8 +176,16 @@ class Posterior(Result):
     ) -> "Posterior":
         """Return size-weighted means, or totals, over groups of areas or over all of them.
 
-        ``by`` is a column of the areas table, or a group for each area. Draws are combined one
-        by one, so the uncertainty that areas share is carried along.
+        Draws are combined one by one, so the uncertainty that areas share is carried along.
+
+        Args:
+            by: A column of the areas table, a list of several, or a group for each area. By
+                default, all areas are one group.
+            size: The areas' population sizes, if the fit was not given them.
+            total: Return each group's total, in place of its mean.
+
+        Returns:
+            A ``Posterior`` with a row for each group.
         """
         if self.settings.get("additive") is False:
             raise InputError(
@@ -193,7 +201,12 @@ class Posterior(Result):
         return self._combine(labels, matrix, "aggregates", limits)
 
     def difference(self, first: object, second: object) -> "Posterior":
-        """Return the posterior of one area's value less another's."""
+        """Return the posterior of one area's value less another's.
+
+        Args:
+            first: An area's label.
+            second: The label of the area that is subtracted.
+        """
         from scipy.sparse import csr_array
 
         places = [
@@ -203,13 +216,21 @@ class Posterior(Result):
         return self._combine([f"{first} - {second}"], matrix, "difference", (-np.inf, np.inf))
 
     def exceedance(self, threshold: float) -> pd.DataFrame:
-        """Return each area's probability of lying above the threshold."""
+        """Return each area's probability of lying above the threshold.
+
+        Args:
+            threshold: A value in the estimates' units.
+        """
         above = np.mean(self._calibrated > finite_number("threshold", threshold), axis=0)
         probability = np.where(np.isnan(self.estimate), np.nan, above)
         return pd.DataFrame(self._by_label({"probability": probability, "status": self.status}))
 
     def ranks(self, level: float = 0.95) -> pd.DataFrame:
-        """Return each area's expected rank, from 1 for the smallest, with an interval."""
+        """Return each area's expected rank, from 1 for the smallest, with an interval.
+
+        Args:
+            level: The level of the intervals.
+        """
         from .ranking import ranks
 
         ranked, tail = ranks(self._calibrated), (1 - finite_number("level", level, 0, 1)) / 2
@@ -295,7 +316,11 @@ class Posterior(Result):
         return xarray.Dataset(variables, coordinates)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the draws, settings and notes to a file that ``jaxsae.load`` opens."""
+        """Write the draws, settings and notes to a file that ``jaxsae.load`` opens.
+
+        Args:
+            path: The file, whose name should end with ``.npz``.
+        """
         storage.write(self, path, _KINDS)
 
 
@@ -303,7 +328,21 @@ _KINDS = storage.Kinds(Posterior, Reweighting)
 
 
 def load(path: str | os.PathLike[str]) -> Posterior:
-    """Open what ``Posterior.save`` wrote. Nothing in the file is executed."""
+    """Open what ``Posterior.save`` wrote. Nothing in the file is executed.
+
+    Args:
+        path: The file.
+
+    Returns:
+        The ``Posterior``, with its indicators.
+
+    Example:
+        >>> import jaxsae
+        >>> sample, areas = jaxsae.demo_data()
+        >>> fit = jaxsae.gcdp(sample, "income", "county", areas, size="N")
+        >>> fit.save("income.npz")
+        >>> again = jaxsae.load("income.npz")
+    """
     return storage.read(path, _KINDS)
 
 

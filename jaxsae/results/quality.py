@@ -28,6 +28,7 @@ class Quality:
             length, in the estimate's own units. It suits rates near 0 or 1, and changes.
 
     Example:
+        >>> import jaxsae
         >>> sample, areas = jaxsae.demo_data()
         >>> fit = jaxsae.direct(sample, "income", "county")
         >>> table = fit.summary(quality=jaxsae.Quality(cv=(0.1, 0.2)))

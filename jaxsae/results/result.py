@@ -32,10 +32,17 @@ Figures: TypeAlias = float | str | Mapping[object, float] | pd.Series | None
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Result:
-    """The estimates of one quantity in every area.
+    """The estimates of one quantity in every area. ``fit[name]`` gives another indicator's.
 
-    ``params`` holds the fitted parameters, and ``notes`` whatever was interpreted, left out or
-    assumed on the way.
+    Attributes:
+        method: The name of the method.
+        n: Each area's sample size, or NaN if area-level data did not give it.
+        estimate: Each area's estimate.
+        sd: Its standard error, which is the root of its mean squared error (MSE).
+        status: ``"ok"``, or why the area is doubtful.
+        params: The fitted parameters.
+        notes: Whatever was interpreted, left out or assumed on the way.
+        indicators: The results for other quantities, by name.
     """
 
     method: str

@@ -98,12 +98,26 @@ def prepare(
     d_ub: ArrayLike | None = None,
     tolerance: float = 1e-9,
 ) -> Problem:
-    """Settle the geometry of Dirichlet(``alpha``) weights under linear constraints (3.16).
+    """Settle the geometry of Dirichlet weights w under linear constraints.
 
-    ``alpha`` is (areas, units). Within area j, ``A_eq[j] @ w[j] == b_eq[j]`` and
-    ``A_ub[j] @ w[j] <= b_ub[j]``; the area axis may be left out. Across areas,
-    ``sum(D_eq[r] * w) == d_eq[r]`` and ``sum(D_ub[r] * w) <= d_ub[r]``.
-    Raises ``InfeasibleError`` if a limit is more than ``tolerance`` sds out of reach.
+    Args:
+        alpha: The Dirichlet's parameters, shaped (areas, units).
+        A_eq: Within area j, ``A_eq[j] @ w[j] == b_eq[j]``. The axis of areas may be left out.
+        b_eq: The right-hand sides of those equations.
+        A_ub: Within area j, ``A_ub[j] @ w[j] <= b_ub[j]``.
+        b_ub: Those upper limits.
+        D_eq: Across areas, ``sum(D_eq[r] * w) == d_eq[r]``.
+        d_eq: The right-hand sides of those equations.
+        D_ub: Across areas, ``sum(D_ub[r] * w) <= d_ub[r]``.
+        d_ub: Those upper limits.
+        tolerance: A limit that is more than so many sds out of reach raises ``InfeasibleError``.
+
+    Returns:
+        A ``Problem``, for ``sample``.
+
+    Example:
+        >>> import jaxsae
+        >>> problem = jaxsae.sampling.prepare([[1, 1, 2, 1]], A_eq=[[0, 1, 2, 3]], b_eq=[1.2])
     """
     alpha = np.atleast_2d(np.asarray(alpha, float))
     if alpha.ndim != 2 or not alpha.size or not np.all(np.isfinite(alpha) & (alpha > 0)):
@@ -188,11 +202,32 @@ def sample(
     thin: int = 1,
     statistic: Callable[[Array, Array], Array] = weighted_means,
 ) -> Samples:
-    """Draw ``statistic(weights, values)``, by default ``weights @ values``, in every area.
+    """Draw a statistic of the weights in every area.
 
-    Without ``values`` the draws are the weights themselves. The function is pure, and works in
-    JAX's current precision. It tunes nothing: judge the draws, and raise ``thin`` if need be.
-    ``"auto"`` alternates tilt and hit-and-run moves. Every chain starts with ``num_warmup`` tilts.
+    The function is pure, and works in JAX's current precision. It tunes nothing: judge the draws,
+    and raise ``thin`` if need be.
+
+    Args:
+        key: A JAX random key.
+        problem: What ``prepare`` returned.
+        values: A value, or a row of them, for each unit. Without it, the draws are the weights
+            themselves.
+        sampler: ``"tilt"``, ``"hit_and_run"``, ``"hit_and_run_dense"``, or ``"auto"``, which
+            alternates the first two.
+        num_chains: The number of chains.
+        num_samples: The number of draws in each.
+        num_warmup: The number of tilts that every chain starts with.
+        thin: The number of steps between kept draws.
+        statistic: A function of the weights and the values. By default, ``weights @ values``.
+
+    Returns:
+        ``Samples``.
+
+    Example:
+        >>> import jaxsae
+        >>> import jax
+        >>> problem = jaxsae.sampling.prepare([[1, 1, 2, 1]], A_eq=[[0, 1, 2, 3]], b_eq=[1.2])
+        >>> found = jaxsae.sampling.sample(jax.random.key(0), problem, sampler="tilt")
     """
     require_choice("sampler", sampler, SAMPLERS)
     if min(num_chains, num_samples, num_warmup, thin) < 1:

@@ -85,9 +85,23 @@ def named_study(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
 ) -> Study:
-    """Run one of ``STUDIES``, by default with its paper's number of replicates.
+    """Run one of the published studies.
 
-    ``"thesis-health"`` takes a ``population`` with the columns county, health, exercise and age.
+    Args:
+        name: One of ``STUDIES``.
+        replicates: How many samples to draw. By default, as many as its paper did.
+        seed: The same seed gives the same figures.
+        population: For ``"thesis-health"``, a table with the columns county, health, exercise and
+            age.
+        checkpoint: A file that keeps finished replicates, so that a second run resumes.
+        progress: Show a progress bar. By default, only on a terminal.
+
+    Returns:
+        A ``Study``.
+
+    Example:
+        >>> import jaxsae
+        >>> study = jaxsae.simulate.named_study("thesis-3", replicates=2)
     """
     if name not in STUDIES:
         raise InputError(f"There is no study {name!r}. {suggestion(name, STUDIES)}")

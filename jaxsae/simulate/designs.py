@@ -83,9 +83,15 @@ def _size(n: Sizes, label: object) -> int:
 
 @dataclass(frozen=True)
 class Stratified:
-    """A simple random sample of ``n`` from each stratum, or all of a smaller one.
+    """A simple random sample from each stratum, or all of a smaller one.
 
-    Strata may cross areas.
+    Args:
+        strata: The column of strata, which may cut across areas.
+        n: The sample size: one number, or a mapping with one for each stratum.
+
+    Example:
+        >>> import jaxsae
+        >>> design = jaxsae.simulate.Stratified("region", 100)
     """
 
     strata: Key
@@ -103,7 +109,15 @@ class Stratified:
 
 @dataclass(frozen=True)
 class SimpleRandom:
-    """A simple random sample of ``n`` from each area, or all of a smaller one."""
+    """A simple random sample from each area, or all of a smaller one.
+
+    Args:
+        n: The sample size: one number, or a mapping with one for each area.
+
+    Example:
+        >>> import jaxsae
+        >>> design = jaxsae.simulate.SimpleRandom(5)
+    """
 
     n: Sizes
 
@@ -113,7 +127,16 @@ class SimpleRandom:
 
 @dataclass(frozen=True)
 class ProportionalToSize:
-    """``n`` draws with replacement from each area, with chances in proportion to a column."""
+    """Draws with replacement from each area, with chances in proportion to a column.
+
+    Args:
+        measure: That column.
+        n: The sample size: one number, or a mapping with one for each area.
+
+    Example:
+        >>> import jaxsae
+        >>> design = jaxsae.simulate.ProportionalToSize("employees", 5)
+    """
 
     measure: str
     n: Sizes
@@ -132,10 +155,18 @@ class ProportionalToSize:
 
 @dataclass(frozen=True)
 class TwoStage:
-    """A simple random sample of ``m`` clusters from each area, then of ``n`` units from each.
+    """A simple random sample of clusters from each area, and then of units from each.
 
-    ``clusters`` is a column that numbers them, within areas or across them. ``m`` may differ by
-    area. Where there are fewer clusters or units than asked for, all are taken.
+    Where there are fewer clusters or units than asked for, all are taken.
+
+    Args:
+        clusters: The column that numbers them, within areas or across them.
+        m: The number of clusters: one number, or a mapping with one for each area.
+        n: The number of units from each.
+
+    Example:
+        >>> import jaxsae
+        >>> design = jaxsae.simulate.TwoStage("school", 3, 8)
     """
 
     clusters: Key
@@ -162,9 +193,17 @@ class TwoStage:
 
 @dataclass(frozen=True)
 class Feasible:
-    """The thesis's plan (3.17): redraw until the constraints can be met.
+    """Redraw a sample until the constraints can be met, as the thesis does. Redraws are counted.
 
-    The study counts redraws.
+    Args:
+        design: Any other design.
+        constraints: Those that ``gcdp`` will be given.
+        attempts: How many samples to try before giving up.
+
+    Example:
+        >>> import jaxsae
+        >>> plain = jaxsae.simulate.SimpleRandom(5)
+        >>> design = jaxsae.simulate.Feasible(plain, [jaxsae.Mean("age")])
     """
 
     design: Design

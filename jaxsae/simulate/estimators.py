@@ -61,11 +61,18 @@ def _least_ess(fit: Any) -> float:
 
 
 class GCDP:
-    """``jaxsae.gcdp`` with these arguments, run on many replicates at once.
+    """``jaxsae.gcdp`` as a study's estimator, which samples many replicates at once.
 
-    ``also`` lists other intervals to score from the same draws, such as ``["wdp"]``.
-    A fit with an area below ``least_ess`` is rerun with three, and then nine, times the draws.
-    A ``mesh`` with the axis ``"replicates"`` spreads them over devices.
+    Args:
+        also: Other intervals to score from the same draws, such as ``["wdp"]``.
+        least_ess: A fit in which an area has fewer effective draws is rerun with three, and then
+            nine, times as many.
+        **arguments: Those of ``gcdp``, but for the two tables. A ``mesh`` with the axis
+            ``"replicates"`` spreads them over devices.
+
+    Example:
+        >>> import jaxsae
+        >>> method = jaxsae.simulate.GCDP(y="income", area="county", size="N")
     """
 
     def __init__(self, *, also: Sequence[str] = (), least_ess: float = 0, **arguments: Any) -> None:
@@ -125,10 +132,17 @@ class GCDP:
 
 @dataclass(frozen=True)
 class Batched:
-    """A function ``f(sample, areas, seed)`` that calls an estimator of ``jaxsae.hb``.
+    """An estimator of ``jaxsae.hb`` whose chains run together for many replicates.
 
-    The chains of many replicates then run together under ``vmap``. The function is called twice
-    for each, first only as far as the sampler, so it should have no side effects.
+    Args:
+        function: ``f(sample, areas, seed)``, which calls the estimator. It is called twice for each
+            replicate, first only as far as the sampler, so it should have no side effects.
+
+    Example:
+        >>> import jaxsae
+        >>> method = jaxsae.simulate.Batched(
+        ...     lambda sample, areas, seed: jaxsae.hb.pseudo(sample, "y", "area", seed=seed)
+        ... )
     """
 
     function: Callable[..., Any]

@@ -234,10 +234,26 @@ def study(
             its mean of every numeric column but y. A function returns a result, a Series by area,
             or a table with ``area``, ``estimate`` and perhaps ``lower``, ``upper``, ``sd`` and its
             own ``truth``.
-        y, area: Columns of the population.
-        replicates, seed, level: How many samples, their seed, and the intervals' level.
+        y: The population's column of the outcome.
+        area: Its column of area labels, or a list of several.
+        replicates: How many samples to draw.
+        seed: The same seed gives the same figures.
+        level: The level of the intervals.
         checkpoint: A file that keeps finished replicates, so that a second run resumes.
         progress: Show a progress bar. By default, only on a terminal.
+
+    Returns:
+        A ``Study``.
+
+    Example:
+        >>> import jaxsae
+        >>> population, _ = jaxsae.demo_data()
+        >>> methods = {"mean": lambda sample, areas: sample.groupby("county").income.mean()}
+        >>> design = jaxsae.simulate.SimpleRandom(2)
+        >>> study = jaxsae.simulate.study(
+        ...     population, design, methods, y="income", area="county", replicates=20
+        ... )
+        >>> scores = study.summary()
     """
     named = isinstance(estimators, Mapping) and estimators
     if not named or not all(

@@ -80,6 +80,7 @@ def direct(
         the degrees of freedom ``df``.
 
     Example:
+        >>> import jaxsae
         >>> sample, areas = jaxsae.demo_data()
         >>> median = {"median": jaxsae.indicators.Quantile(0.5)}
         >>> fit = jaxsae.direct(sample, "income", "county", indicators=median)

@@ -90,6 +90,7 @@ def ebp(
         A ``CensusResult`` with a row for each area of the census, in the order of their labels.
 
     Example:
+        >>> import jaxsae
         >>> sample, census = jaxsae.demo_census()
         >>> poor = {"poor": jaxsae.indicators.PovertyRate(12_000)}
         >>> formula = "income ~ schooling + urban"
