@@ -3,7 +3,7 @@
 These follow Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021). Draws are (chain, draw, area).
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,7 +11,8 @@ from scipy import fft
 from scipy.special import ndtri
 
 # NumPy's stubs lose track of float64 through bincount and linalg, so the dtype is left open.
-Floats = NDArray[Any]
+MOST_RHAT = 1.05  # above this, chains are taken to disagree
+Floats = NDArray
 
 
 class Diagnostics(NamedTuple):
@@ -29,8 +30,10 @@ def _split(draws: Floats) -> Floats:
 
 def _normal_scores(halves: Floats) -> Floats:
     flat = halves.reshape(len(halves), -1)
-    count, order = flat.shape[1], flat.argsort(axis=1)
-    ordered, place = np.take_along_axis(flat, order, 1), np.arange(count)
+    count = flat.shape[1]
+    order = flat.argsort(axis=1)
+    ordered = np.take_along_axis(flat, order, 1)
+    place = np.arange(count)
     # Tied draws share the mean of their first and last places.
     differs = ordered[:, 1:] != ordered[:, :-1]
     edge = np.ones((len(flat), 1), bool)
@@ -44,14 +47,16 @@ def _normal_scores(halves: Floats) -> Floats:
 
 
 def _rhat(halves: Floats) -> Floats:
-    length, within = halves.shape[2], halves.var(axis=2, ddof=1).mean(axis=1)
+    length = halves.shape[2]
+    within = halves.var(axis=2, ddof=1).mean(axis=1)
     return np.sqrt(halves.mean(axis=2).var(axis=1, ddof=1) / within + (length - 1) / length)
 
 
 def _ess(halves: Floats) -> Floats:
     """Sum the autocorrelations by Geyer's initial monotone sequence."""
     areas, chains, length = halves.shape
-    means, size = halves.mean(axis=2, keepdims=True), fft.next_fast_len(2 * length)
+    means = halves.mean(axis=2, keepdims=True)
+    size = fft.next_fast_len(2 * length)
     spectrum = fft.rfft(halves - means, size)
     power = (spectrum.real**2 + spectrum.imag**2).mean(axis=1)
     covariance = fft.irfft(power, size)[:, :length] / length

@@ -30,10 +30,12 @@ class SamplingWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Give a ``SamplingWarning`` that points at the caller's own line."""
-    package, level = os.path.dirname(__file__) + os.sep, 1
+    package = os.path.dirname(__file__) + os.sep
+    level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, SamplingWarning, stacklevel=level)
 
 

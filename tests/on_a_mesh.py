@@ -5,7 +5,7 @@ from unittest.mock import patch
 
 import jax
 import numpy as np
-from support import survey
+from support import small_poverty_map, survey
 from test_exactness import two_area_tables
 
 import jaxsae
@@ -54,6 +54,7 @@ if not cluster:
         replicates=6,
     )
     draws["study"] = study.estimates.estimate
+    draws["poverty"] = small_poverty_map(mesh)
 sample, areas = two_area_tables(1)
 known.append(jaxsae.Mean("v", 0.55, over="all"))
 draws["shared"] = jaxsae.gcdp(

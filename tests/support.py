@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+import jaxsae
 from jaxsae.diagnostics import diagnose
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -68,6 +69,15 @@ def survey(seed=0, n=(5, 5, 5, 5), effect=0.5):
     return sample, pd.DataFrame(
         {"area": labels, "x": np.linspace(-0.3, 0.3, len(n)), "N": 100 + 10 * np.array(n)}
     )
+
+
+def small_poverty_map(mesh):
+    """An exact indicator and a simulated one, with their sds."""
+    census = survey(n=(60,) * 6)[0].assign(y=lambda table: np.exp(table.y / 3))
+    gini = {"gini": jaxsae.indicators.Gini()}
+    options = {"indicators": gini, "replicates": 8, "simulations": 8, "mesh": mesh}
+    fit = jaxsae.ebp("y ~ x", census[::5], "area", census, **options)
+    return np.array([fit.estimate, fit.sd, fit["gini"].estimate, fit["gini"].sd])
 
 
 def moments(draws):

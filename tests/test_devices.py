@@ -8,7 +8,7 @@ import jax
 import numpy as np
 import pytest
 from oracles import TwoAreas, exact_moments
-from support import ROOT, assert_exact, assert_same_law, survey
+from support import ROOT, assert_exact, assert_same_law, small_poverty_map, survey
 
 import jaxsae
 from jaxsae import sampling
@@ -83,6 +83,20 @@ def test_raked_draws_lower_for_cuda(constraint, monkeypatch, as_on_a_gpu):
         jaxsae.gcdp(sample, "y", "area", areas, **options)
 
 
+def test_the_kernels_of_ebp_lower_for_cuda(monkeypatch):
+    lowered = {}
+    run = devices.Program.__call__
+
+    def lower(program, *arguments):
+        if program not in lowered:
+            lowered[program] = assert_lowers_for_cuda(program.compiled.__wrapped__, *arguments)
+        return run(program, *arguments)
+
+    monkeypatch.setattr(devices.Program, "__call__", lower)
+    small_poverty_map(None)
+    assert len(lowered) == 2
+
+
 @pytest.mark.parametrize("epsilon", ["auto", 1])
 def test_a_gpu_gets_wide_blocks_that_fit_its_memory(epsilon, as_on_a_gpu, calls, monkeypatch):
     """Each area has a median of its own, which is data like any other."""
@@ -132,6 +146,7 @@ def test_a_mesh_of_eight_devices(tmp_path):
     assert python("on_a_mesh.py", tmp_path / "draws.npz").wait() == 0
     saved = check_saved(tmp_path / "draws.npz")
     assert np.isfinite(saved["study"]).all()
+    np.testing.assert_allclose(saved["poverty"], small_poverty_map(None), rtol=1e-6)
     assert len(saved["areas_by_device"]) == 8 and len(np.unique(saved["areas_by_device"])) == 8
 
 

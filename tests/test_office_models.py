@@ -268,3 +268,52 @@ def test_browns_check_is_the_sum_of_squared_gaps():
     assert_allclose(
         checks.p_value["Shapiro-Wilk test of residuals"], stats.shapiro(fit.residuals)[1]
     )
+
+
+@pytest.mark.parametrize("model", ["plain", "groups", "log", "units"])
+def test_the_mse_of_an_aggregate_is_the_real_one(model):
+    """Most areas are unsampled, so the error that they share is most of it."""
+    generator = np.random.default_rng(0)
+    areas = pd.DataFrame({"area": range(120), "x": np.linspace(-1, 1, 120), "N": 1e6})
+    areas = areas.assign(half=areas.x > 0, state=areas.area // 6)
+    seen = areas.area % 3 == 0
+    ratios = []
+    for _ in range(120):
+        truth = areas.x + generator.normal(0, 0.5, 120)
+        truth += (model == "groups") * generator.normal(0, 0.5, 20)[areas.state]
+        table = areas.assign(y=(truth + generator.normal(0, 0.4, 120)).where(seen))
+        if model == "units":
+            sample = areas[seen].loc[lambda t: t.index.repeat(4)]
+            sample["y"] = truth[sample.index] + generator.standard_normal(len(sample))
+            fit = jaxsae.nested_error("y ~ x", sample, "area", areas, "N")
+        elif model == "log":
+            truth = np.exp(truth / 4)
+            table["y"] = np.exp(table.y / 4)
+            fit = jaxsae.fay_herriot("y ~ x", table, cv=0.1, transform="log", size="N")
+        else:
+            group = "state" if model == "groups" else None
+            fit = jaxsae.fay_herriot("y ~ x", table, sd=0.4, size="N", group=group)
+        halves = fit.aggregate("half")
+        ratios.append((halves.estimate - truth.groupby(areas.half).mean()) ** 2 - halves.sd**2)
+    assert_level(ratios, 0)
+
+
+def test_a_direct_aggregate_is_the_direct_estimate_of_the_group():
+    sample, areas = in_states()
+    sample = sample.merge(areas[["area", "state"]])
+    options = {"weights": "w", "clusters": "g", "indicators": {"gini": jaxsae.indicators.Gini()}}
+    ours = jaxsae.direct(sample, "y", "area", areas=areas, **options).aggregate("state")
+    theirs = jaxsae.direct(sample, "y", "state", **options)
+    for first, second in ((ours, theirs), (ours["gini"], theirs["gini"])):
+        assert_allclose([first.estimate, first.sd], [second.estimate, second.sd])
+
+
+def test_a_census_supplies_the_groups_of_a_benchmark():
+    sample, census = jaxsae.demo_census()
+    fit = jaxsae.ebp("income ~ schooling", sample, "county", census, transform="log", replicates=0)
+    goals = {"Upper": 18_000, "High": 17_000, "Lower": 20_000, "Far": 16_000}
+    moved = fit.benchmark(mean=goals, by="region")
+    by_household = census.county.map(dict(zip(moved.areas, moved.estimate, strict=True)))
+    assert_allclose(by_household.groupby(census.region).mean()[list(goals)], list(goals.values()))
+    with pytest.raises(InputError, match="varies within"):
+        fit.benchmark(mean=goals, by="urban")

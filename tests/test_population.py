@@ -73,3 +73,26 @@ def test_bad_input(changes, message):
     given = {"population": CENSUS, "constraints": [Predicted("y ~ x")]} | changes
     with pytest.raises(InputError, match=message):
         jaxsae.gcdp(SAMPLE, "y", "area", **given)
+
+
+def test_the_share_ratio_and_the_severity_cover_the_truth_and_a_census_gives_the_groups():
+    sample, census = jaxsae.demo_census()
+    wanted = {
+        "ratio": jaxsae.indicators.QuintileShareRatio(),
+        "severity": jaxsae.indicators.PovertySeverity(12_000),
+    }
+    fit = jaxsae.gcdp(
+        sample, "income", "county", population=census, indicators=wanted, num_samples=100
+    )
+    incomes = census.groupby("county").true_income
+    truths = {
+        "ratio": incomes.agg(
+            lambda y: y.nlargest(len(y) // 5).sum() / y.nsmallest(len(y) // 5).sum()
+        ),
+        "severity": incomes.agg(lambda y: np.mean(np.maximum(1 - y / 12_000, 0) ** 2)),
+    }
+    for name, truth in truths.items():
+        table = fit[name].summary().set_index("area")
+        covered = truth[table.index].between(table.lower, table.upper).mean()
+        assert covered > 0.95 - ERRORS * np.sqrt(0.95 * 0.05 / len(table))
+    assert sorted(fit.aggregate("region").areas) == sorted(census.region.unique())

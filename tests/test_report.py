@@ -3,8 +3,10 @@ import shutil
 import subprocess
 
 import numpy as np
+import openpyxl
+import pandas as pd
 import pytest
-from support import survey
+from support import milk, survey
 
 import jaxsae
 from jaxsae import report, simulate
@@ -50,20 +52,30 @@ def page(fits, tmp_path_factory):
 
 def test_the_page_is_self_contained_and_escaped(page):
     html = page.read_text()
-    assert "<script" not in html and "&lt;script&gt;" in html and "東京" in html
+    assert html.count("<script") == 1 and "&lt;script&gt;" in html and "東京" in html
     assert all(source.startswith("data:") for source in re.findall(r'(?:src|href)="([^"]*)', html))
     assert "marked “no sample”" in html and "num_samples" in html
 
 
-def test_chromium_shows_every_plot(page, tmp_path):
+PROBE = """<script>onload = () => {
+  const box = document.querySelector(".sortable");
+  const shown = () => [...box.querySelectorAll("tbody tr")].filter((row) => !row.hidden);
+  const heading = box.querySelectorAll("th")[2];
+  heading.click();
+  heading.click();
+  const values = shown().map((row) => parseFloat(row.cells[2].textContent));
+  const found = [values.every((value, i) => !i || value <= values[i - 1]), values.length];
+  box.querySelector("input").value = "côte";
+  box.querySelector("input").dispatchEvent(new Event("input"));
+  found.push(shown().length, [...document.images].every((image) => image.naturalWidth));
+  document.title += ":" + [...found, document.documentElement.scrollWidth <= innerWidth];
+}</script>"""
+
+
+def test_chromium_shows_the_plots_and_sorts_and_filters_the_table(page, tmp_path):
     if not (browser := shutil.which("chromium") or shutil.which("chromium-browser")):
         pytest.skip("needs Chromium")
-    probe = (
-        "<script>onload = () => document.title += [...document.images].filter(i => "
-        "i.naturalWidth).length + ' ' + (document.documentElement.scrollWidth <= "
-        "innerWidth)</script>"
-    )
-    (tmp_path / "page.html").write_text(page.read_text() + probe)
+    (tmp_path / "page.html").write_text(page.read_text() + PROBE)
     options = [
         "--headless",
         "--no-sandbox",
@@ -77,7 +89,7 @@ def test_chromium_shows_every_plot(page, tmp_path):
         text=True,
         timeout=120,
     ).stdout
-    assert "<title>Small area estimates8 true</title>" in dom
+    assert "<title>Small area estimates:true,6,1,true,true</title>" in dom
 
 
 def test_plots_draw_the_right_numbers(fits):
@@ -112,3 +124,61 @@ def test_a_study_plots_its_summary():
         survey(n=(9, 9))[0], simulate.SimpleRandom(3), methods, y="y", area="area", replicates=5
     ).summary()
     assert report.plot_study(summary).axes[0].lines[0].get_xdata() == summary.aemse[0]
+
+
+def test_grades_follow_the_limits_and_the_status():
+    y = [9, 11, 7, 13, 1, 19, 5, 5, 4]
+    fit = jaxsae.direct({"area": list("aabbccdde"), "y": y}, "y", "area", df=np.inf)
+    cases = {
+        jaxsae.Quality(): ["publish", "caution", "withhold"],
+        jaxsae.Quality(cv=(0.35, 1)): ["publish", "publish", "caution"],
+        jaxsae.Quality(margin=(1, 2)): ["caution", "withhold", "withhold"],
+    }
+    for quality, grades in cases.items():  # d is constant, and e has one unit
+        assert list(fit.summary(quality=quality).quality) == [*grades, "withhold", "withhold"]
+    for limits in ((20, 30), (0.3, 0.2), (0.1,)):
+        with pytest.raises(jaxsae.InputError):
+            jaxsae.Quality(cv=limits)
+
+
+def test_an_area_level_report_opens_with_its_verdict_and_shows_the_model(tmp_path):
+    fit = jaxsae.fay_herriot("yi ~ C(MajorArea)", milk(), sd="SD", n="ni")
+    settings = {"constraints": repr([jaxsae.Mean("age", between=(1, None))]), "fpc": True}
+    report.write_report(fit, tmp_path / "r.html", title="Milk & <b>", settings=settings)
+    text = re.sub(r"data:[^\"]*", "", (tmp_path / "r.html").read_text())
+    publishable = int(np.sum(fit.sd / fit.estimate <= 0.166))
+    order = [
+        "<h1>Milk &amp; &lt;b&gt;",
+        "10,150 units in 43 sampled areas",
+        f"{publishable} of 43 figures are fit to publish",
+        "Against the direct estimates",
+        ">1.099<",
+        f"AIC {fit.aic:.1f}",
+        "goodness of fit",
+        "<details><summary>Settings",
+        "mean of age (between 1)",
+    ]
+    places = [text.index(part) for part in order]
+    assert places == sorted(places)
+
+
+def test_the_workbook_keeps_every_digit_and_explains_itself(fits, tmp_path):
+    report.write_workbook(fits["gcdp"], tmp_path / "w.xlsx", direct=fits["direct"])
+    book = openpyxl.load_workbook(tmp_path / "w.xlsx")
+    assert book.sheetnames == ["estimates", "model", "notes", "settings", "key"]
+    assert book["estimates"].freeze_panes == "A2"
+    assert book["estimates"]["C2"].number_format.startswith("#,##0.0")
+    sheets = pd.read_excel(tmp_path / "w.xlsx", sheet_name=None)
+    table = sheets["estimates"]
+    assert list(table) == [*fits["gcdp"].summary(), "quality", "direct", "direct_sd"]
+    np.testing.assert_allclose(table.estimate, fits["gcdp"].estimate, rtol=1e-15)
+    np.testing.assert_allclose(table.direct, fits["direct"].estimate, rtol=1e-15)
+    assert list(sheets["key"].column) == list(table)
+    assert not sheets["settings"].value.astype(str).str.contains("None|=").any()
+
+
+def test_a_notebook_shows_escaped_tables(fits):
+    for shown in (fits["gcdp"], jaxsae.Results(fits)):
+        assert "&lt;script&gt;" in shown._repr_html_() and "<script" not in shown._repr_html_()
+    overview = jaxsae.compare(fits).overview()
+    assert list(overview.areas) == [6, 5] and overview.median_sd[0] == np.median(fits["gcdp"].sd)

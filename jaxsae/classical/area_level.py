@@ -1,7 +1,7 @@
 """The Fay-Herriot model's algebra, in time linear in the areas. Leading axes are a batch."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -64,7 +64,8 @@ class AreaModel:
 
     def estimate(self, method: str) -> Floats:
         """Return the estimate of sigma2_v, which is never negative."""
-        plain, freedom = self.regress(self.used), self.used.sum(axis=-1) - self.x.shape[1]
+        plain = self.regress(self.used)
+        freedom = self.used.sum(axis=-1) - self.x.shape[1]
         squares = np.sum(self.used * plain.residuals**2, axis=-1)
         if method == "pr":
             expected = np.sum(self.used * self.psi * (1 - self.leverage(plain)), axis=-1)
@@ -108,18 +109,20 @@ class AreaModel:
 
         return best_variance(height, slope, least, most)
 
-    def accuracy(self, fit: Regression, method: str) -> tuple[Any, Any]:
+    def accuracy(self, fit: Regression, method: str) -> tuple[float, float]:
         """The variance and the bias of that estimate, to second order.
 
         The adjusted estimate's bias is left in, since taking it out would bring back the MSE that
         is too small.
         """
-        w, count = fit.weights, self.used.sum()
+        w = fit.weights
+        count = self.used.sum()
         if method == "fh":
             return 2 * count / w.sum() ** 2, 2 * (count * (w @ w) - w.sum() ** 2) / w.sum() ** 3
         if method == "pr":
             return 2 * np.sum(w[w > 0] ** -2.0) / count**2, 0.0
-        return 2 / (w @ w), -(method == "ml") * (w**2 @ self.leverage(fit)) / (w @ w)
+        bias = -(w**2 @ self.leverage(fit)) / (w @ w) if method == "ml" else 0.0
+        return float(2 / (w @ w)), float(bias)
 
     def without(self, areas: np.ndarray) -> "AreaModel":
         """Return a batch that leaves out each of these areas in turn."""

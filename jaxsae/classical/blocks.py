@@ -68,7 +68,8 @@ class BlockModel:
     restricted: bool
 
     def regress(self, theta: Floats) -> Regression:
-        products, deviance = np.zeros(()), 0.0
+        products = np.zeros(())
+        deviance = 0.0
         for stack in self.stacks:
             variance = stack.variance(self.covariance(theta, stack.width))
             columns = np.dstack([stack.x, stack.y]) * stack.seen[..., None]

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -41,7 +40,8 @@ class _Fit:
 
     def predict(self, sigma2: Floats, beta: Floats) -> tuple[Floats, Floats]:
         """The best predictor and its MSE, g1, if the parameters were these."""
-        model, sigma2 = self.model, sigma2[..., None]
+        model = self.model
+        sigma2 = sigma2[..., None]
         gamma = model.used * sigma2 / (sigma2 + model.psi)
         shrink = self.shrinkage(sigma2)
         return gamma * model.y + shrink * (beta @ model.x.T), shrink * sigma2
@@ -53,13 +53,15 @@ class _Fit:
     @cached_property
     def deletions(self) -> tuple[Floats, Floats]:
         """sigma2_v and beta without each area that has data."""
-        model, seen = self.model, np.flatnonzero(self.model.used)
+        model = self.model
+        seen = np.flatnonzero(self.model.used)
         alone = model.leverage(model.regress(model.used))[seen] > 1 - 1e-9
         if alone.any() or len(seen) < model.x.shape[1] + 2:
             raise InputError(
                 "Without one of its areas the model cannot be fitted. Use fewer covariates."
             )
-        sigma2, beta = np.empty(len(seen)), np.empty((len(seen), model.x.shape[1]))
+        sigma2 = np.empty(len(seen))
+        beta = np.empty((len(seen), model.x.shape[1]))
         for run in batches(len(seen), model.x.size):
             batch = model.without(seen[run])
             sigma2[run] = batch.estimate(self.method)
@@ -67,7 +69,9 @@ class _Fit:
         return sigma2, beta
 
     def analytic_mse(self, kind: str, freedom: Floats | None) -> Floats:
-        model, fit, sigma2 = self.model, self.regression, self.sigma2
+        model = self.model
+        fit = self.regression
+        sigma2 = self.sigma2
         variance, bias = model.accuracy(fit, self.method)
         shrink = self.shrinkage(sigma2)
         g3 = shrink**2 * fit.weights * variance
@@ -85,7 +89,8 @@ class _Fit:
 
     def design_mse(self) -> Floats:
         """Rivest and Belmonte's unbiased estimate given the areas' true means, by Stein's lemma."""
-        model, fit = self.model, self.regression
+        model = self.model
+        fit = self.regression
         pull = fit.weights * fit.residuals
         again = fit.weights * (
             pull - model.x @ (fit.covariance @ (model.x.T @ (fit.weights * pull)))
@@ -127,7 +132,7 @@ def _working_scale(
 
 def fay_herriot(
     formula: str,
-    data: Any,
+    data: object,
     area: Key | None = None,
     variance: str | float | None = None,
     method: str = "reml",
@@ -138,7 +143,7 @@ def fay_herriot(
     variance_df: str | float | None = None,
     effect_scale: str | None = None,
     transform: str | None = None,
-    proximity: Any = None,
+    proximity: object = None,
     size: str | None = None,
     sd: str | float | None = None,
     cv: str | float | None = None,
@@ -238,10 +243,12 @@ def _independent(
     mse: str,
     freedom: Floats | None,
 ) -> tuple[ModelResult, Floats]:
-    seen, covariates = given.seen, given.covariates
+    seen = given.seen
+    covariates = given.covariates
     # Dividing by the scale factors gives the plain model; the unit keeps tiny variances in range.
     unit = np.sqrt(np.median((psi / scale**2)[seen]))
-    scaled, filler = scale * unit, np.where(seen, 0, 1)
+    scaled = scale * unit
+    filler = np.where(seen, 0, 1)
     model = AreaModel(
         covariates.x / scale[:, None],
         np.nan_to_num(y / scaled),
@@ -254,7 +261,8 @@ def _independent(
     special = {"design": fit.design_mse, "jackknife": fit.jackknife_mse}
     errors = special[mse]() if mse in special else fit.analytic_mse(mse, freedom)
 
-    status, notes = first_status(given.areas), given.areas.table.notes
+    status = first_status(given.areas)
+    notes = given.areas.table.notes
     why = "The design-based MSE is negative or undefined in {}, so there is no sd there."
     flag(status, given.areas, ~(errors >= 0), "no MSE", why, quiet=True)
     if fit.sigma2 == 0:
@@ -263,7 +271,8 @@ def _independent(
 
     def deletions() -> tuple[Floats, Floats]:
         sigma2, beta = fit.deletions
-        table, distance = np.tile(params.to_numpy(), (len(y), 1)), np.zeros(len(y))
+        table = np.tile(params.to_numpy(), (len(y), 1))
+        distance = np.zeros(len(y))
         table[seen] = np.column_stack([sigma2 * unit**2, beta @ covariates.basis.T * unit])
         distance[seen] = cooks_distance(regression.beta, beta, regression.covariance)
         return table, distance

@@ -1,6 +1,6 @@
 """Estimators that borrow strength through a regression, with no model for the area effects."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,9 @@ from ..data.table import Floats, Key, Table
 from ..data.variances import Precision
 from ..errors import InputError, require_choice
 from ..results.result import Result, all_ok, first_status, flag, with_doubts
+
+_MOST_UNEQUAL = 3  # James and Stein take variances as equal; this many times their mean is not
+_ROUNDING = 1e-20  # of the largest variance
 
 
 class _Pooled(NamedTuple):
@@ -53,10 +56,22 @@ class _Pooled(NamedTuple):
 
 
 def _pooled(
-    formula: str, sample: Any, area: Key, areas: Any, means: Any, **options: Any
+    formula: str,
+    sample: object,
+    area: Key,
+    areas: object,
+    means: dict[str, object] | None,
+    *,
+    size: str | None,
+    weights: str | None,
+    missing: str,
+    shares: KnownShares | None,
 ) -> _Pooled:
-    data = read_unit_data(formula, sample, area, areas, **options)
-    survey, x = data.survey, data.covariates.x
+    data = read_unit_data(
+        formula, sample, area, areas, size=size, weights=weights, missing=missing, shares=shares
+    )
+    survey = data.survey
+    x = data.covariates.x
     w = np.ones(len(x)) if survey.weights is None else survey.weights
     beta = x.T @ data.y  # starting from the ordinary fit keeps a large offset in y harmless
     beta += np.linalg.solve((x.T * w) @ x, (x.T * w) @ (data.y - x @ beta))
@@ -69,9 +84,9 @@ def _pooled(
 
 def survey_regression(
     formula: str,
-    sample: Any,
+    sample: object,
     area: Key,
-    areas: Any,
+    areas: object,
     *,
     size: str | None = None,
     weights: str | None = None,
@@ -117,9 +132,12 @@ def survey_regression(
         missing=missing,
         shares=shares,
     )
-    survey, x, w = fit.data.survey, fit.data.covariates.x, fit.weights
+    survey = fit.data.survey
+    x = fit.data.covariates.x
+    w = fit.weights
     if slopes == "pooled":
-        used, shift = 1, np.where(survey.n > 0, survey.totals(w * fit.residuals), np.nan)
+        used = 1
+        shift = np.where(survey.n > 0, survey.totals(w * fit.residuals), np.nan)
         residuals = fit.residuals - shift[survey.codes]
     else:
         used = x.shape[1]
@@ -140,8 +158,11 @@ def survey_regression(
 
 def _errors(fit: _Pooled) -> tuple[Floats, Floats, float]:
     """Return the direct means, their smoothed variances, and the synthetic estimates' mean MSE."""
-    survey, w, y = fit.data.survey, fit.weights, fit.data.y
-    seen, squares = survey.n > 0, survey.totals(w**2)
+    survey = fit.data.survey
+    w = fit.weights
+    y = fit.data.y
+    seen = survey.n > 0
+    squares = survey.totals(w**2)
     if seen.sum() < 2 or survey.n.max() < 2:
         raise InputError("This needs two sampled areas, and one with two units or more.")
 
@@ -178,9 +199,9 @@ def _errors(fit: _Pooled) -> tuple[Floats, Floats, float]:
 
 def synthetic(
     formula: str,
-    sample: Any,
+    sample: object,
     area: Key,
-    areas: Any,
+    areas: object,
     *,
     size: str | None = None,
     weights: str | None = None,
@@ -227,9 +248,9 @@ def synthetic(
 
 def composite(
     formula: str,
-    sample: Any,
+    sample: object,
     area: Key,
-    areas: Any,
+    areas: object,
     *,
     size: str | None = None,
     weights: str | None = None,
@@ -285,7 +306,7 @@ def composite(
 
 def james_stein(
     formula: str,
-    data: Any,
+    data: object,
     area: Key | None = None,
     *,
     variance: str | float | None = None,
@@ -320,19 +341,23 @@ def james_stein(
         >>> fit = jaxsae.james_stein("income ~ degree", data, "county", sd=4000)
     """
     given = read_area_data(formula, data, area, size)
-    seen, x = given.seen, given.covariates.x
+    seen = given.seen
+    x = given.covariates.x
     stated = Precision(variance, sd, cv, moe).variances(given)
     variances = stated[seen]
-    psi, freedom = variances.mean(), int(seen.sum()) - x.shape[1]
+    psi = variances.mean()
+    freedom = int(seen.sum()) - x.shape[1]
     if freedom < 3:
         raise InputError("The James-Stein estimator needs three more areas than coefficients.")
     beta = x[seen].T @ given.y[seen]
-    residuals, leverage = np.nan_to_num(given.y - x @ beta), np.sum(x**2, axis=1)
+    residuals = np.nan_to_num(given.y - x @ beta)
+    leverage = np.sum(x**2, axis=1)
     shrink = psi * (freedom - 2) / max(residuals @ residuals, psi * freedom)
     mse = psi * (1 - shrink * (1 - leverage)) + 2 * (shrink * residuals) ** 2 / (freedom - 2)
     mse = np.where(seen, mse, psi * ((1 + leverage) / shrink - 1))
-    status, unequal = first_status(given.areas), np.zeros(len(x), bool)
-    unequal[seen] = np.abs(np.log(variances / psi)) > np.log(3)
+    status = first_status(given.areas)
+    unequal = np.zeros(len(x), bool)
+    unequal[seen] = np.abs(np.log(variances / psi)) > np.log(_MOST_UNEQUAL)
     why = (
         "The sampling variance in {} is far from the mean that this estimator assumes. Use "
         "fay_herriot."
@@ -351,7 +376,7 @@ def james_stein(
     )
 
 
-def smooth_variances(formula: str, data: Any) -> pd.Series:
+def smooth_variances(formula: str, data: object) -> pd.Series:
     """Smooth noisy sampling variances by a regression of their logs.
 
     This is a generalised variance function. Variances that are missing or zero are left out of the
@@ -372,11 +397,13 @@ def smooth_variances(formula: str, data: Any) -> pd.Series:
         >>> table["smooth"] = jaxsae.smooth_variances("variance ~ log(n)", table)
     """
 
-    parsed, table = Formula.parse(formula), Table(data, "data")
-    variances, design = table.numbers(parsed.response), parsed.matrix(table)
+    parsed = Formula.parse(formula)
+    table = Table(data, "data")
+    variances = table.numbers(parsed.response)
+    design = parsed.matrix(table)
     table.refuse(variances < 0, parsed.response, "negative", "Give variances.")
     # What is only rounding error, as from a constant sample, counts as zero.
-    used = variances > 1e-20 * np.nanmax(variances, initial=0)
+    used = variances > _ROUNDING * np.nanmax(variances, initial=0)
     x = design.values @ design.basis(used, "areas")
     fitted = np.exp(x @ (x[used].T @ np.log(variances[used])))
     smoothed = fitted * variances[used].mean() / fitted[used].mean()

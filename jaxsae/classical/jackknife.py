@@ -1,20 +1,23 @@
 """Jiang, Lahiri and Wan's (2002) jackknife MSE, equation 4.4 in Rao."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 
 from ..data.table import Floats
 
 
-def jackknife(estimate: Floats, g1: Floats, refits: Iterable[Any]) -> Floats:
+def jackknife(
+    estimate: Floats, g1: Floats, refits: Iterable[Floats | tuple[Floats, Floats]]
+) -> Floats:
     """``refits`` yields batches of the estimates and g1, each row with one area left out of the
     fit.
 
     Where the correction of g1 would make it negative, g1 is left as it is.
     """
-    bias, spread, count = 0 * g1, 0 * g1, 0
+    bias = 0 * g1
+    spread = 0 * g1
+    count = 0
     for estimates, g1s in refits:
         bias += np.sum(g1s - g1, axis=0)
         spread += np.sum((estimates - estimate) ** 2, axis=0)

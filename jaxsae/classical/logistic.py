@@ -1,7 +1,6 @@
 """The logistic-normal empirical Bayes estimator of proportions (Rao, section 4)."""
 
 from functools import cache
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,13 +18,24 @@ from .area_level import ZERO_NOTE
 from .jackknife import jackknife
 from .quadrature import logit_nodes
 
-_BATCH = 8
-Counts = tuple[Any, Any, Any]  # successes, trials and covariates
+_BATCH = 8  # refits that share one compiled program
+_MOST_STEPS = 200
+_LEVEL = 1e-7  # a gradient at which the search stops
+_NEARLY_LEVEL = 1e-4  # and one at which its end is still accepted
+_MOST_LOGIT = 14  # a chance of one in a million, which only separation gives
+_MOST_SD = 10  # of the area effects, likewise
+_NO_SD = 1e-4  # the search only nears an sd of zero
+Counts = tuple[Floats, Floats, Floats]  # successes, trials and covariates
+
+
+def _nodes(theta: Array, counts: Counts) -> tuple[Array, Array]:
+    successes, trials, x = map(jnp.asarray, counts)
+    return logit_nodes(successes, trials, x @ theta[1:], theta[0])
 
 
 def _loss(theta: Array, used: Array, counts: Counts) -> Array:
     """Minus the mean log likelihood. ``theta`` is sigma_v, whose sign is free, then beta."""
-    _, log_weights = logit_nodes(*counts[:2], counts[2] @ theta[1:], theta[0])
+    _, log_weights = _nodes(theta, counts)
     return -(used @ jax.nn.logsumexp(log_weights, axis=1)) / used.sum()
 
 
@@ -36,7 +46,7 @@ def _fit(start: Array, used: Array, counts: Counts) -> tuple[Array, Array]:
 
     solver = optax.lbfgs()
 
-    def fit_one(used: Array) -> tuple[Array, Any]:
+    def fit_one(used: Array) -> tuple[Array, Array]:
         def loss(theta: Array) -> Array:
             return _loss(theta, used, counts)
 
@@ -49,8 +59,10 @@ def _fit(start: Array, used: Array, counts: Counts) -> tuple[Array, Array]:
             return theta + change, state, jnp.abs(gradient).max(), count + 1
 
         carry = start, solver.init(start), jnp.inf, 0
-        theta, _, slope, _ = lax.while_loop(lambda c: (c[2] > 1e-7) & (c[3] < 200), step, carry)
-        return theta, slope
+        theta, _, slope, _ = lax.while_loop(
+            lambda c: (c[2] > _LEVEL) & (c[3] < _MOST_STEPS), step, carry
+        )
+        return theta, jnp.asarray(slope)
 
     return jax.vmap(fit_one)(used)
 
@@ -58,8 +70,9 @@ def _fit(start: Array, used: Array, counts: Counts) -> tuple[Array, Array]:
 @jax.jit
 def _posterior(theta: Array, counts: Counts) -> tuple[Array, Array, Array]:
     """Each row's log likelihood, and the mean and variance of its proportion."""
-    logits, log_weights = logit_nodes(*counts[:2], counts[2] @ theta[1:], theta[0])
-    weights, p = jax.nn.softmax(log_weights, axis=1), jax.nn.sigmoid(logits)
+    logits, log_weights = _nodes(theta, counts)
+    weights = jax.nn.softmax(log_weights, axis=1)
+    p = jax.nn.sigmoid(logits)
     mean = jnp.sum(weights * p, axis=1)
     return (
         jax.nn.logsumexp(log_weights, axis=1),
@@ -72,7 +85,7 @@ def _log_choose(successes: Floats, trials: Floats) -> Floats:
     return gammaln(trials + 1) - gammaln(successes + 1) - gammaln(trials - successes + 1)
 
 
-def _maximise(start: Floats, counts: Counts, left_out: Any) -> Floats:
+def _maximise(start: Floats, counts: Counts, left_out: Floats) -> Floats:
     """Fit once for each entry of ``left_out``, an area's number or -1."""
     found = []
     for first in range(0, len(left_out), _BATCH):
@@ -81,9 +94,9 @@ def _maximise(start: Floats, counts: Counts, left_out: Any) -> Floats:
         )
         theta, slope = _fit(start, used * 1.0, counts)
         if not (
-            np.max(slope) < 1e-4
-            and np.abs(counts[2] @ theta[:, 1:].T).max() < 14
-            and np.abs(theta[:, 0]).max() < 10
+            np.max(slope) < _NEARLY_LEVEL
+            and np.abs(counts[2] @ theta[:, 1:].T).max() < _MOST_LOGIT
+            and np.abs(theta[:, 0]).max() < _MOST_SD
         ):
             raise InputError(
                 "The logistic model did not "
@@ -94,13 +107,13 @@ def _maximise(start: Floats, counts: Counts, left_out: Any) -> Floats:
             )
         found.append(theta)
     theta = np.concatenate(found)[: len(left_out)]
-    theta[:, 0] = np.where(np.abs(theta[:, 0]) < 1e-4, 0, np.abs(theta[:, 0]))
+    theta[:, 0] = np.where(np.abs(theta[:, 0]) < _NO_SD, 0, np.abs(theta[:, 0]))
     return theta
 
 
 def logistic_eb(
     formula: str,
-    data: Any,
+    data: object,
     area: Key | None = None,
     *,
     n: str | float,
@@ -132,11 +145,9 @@ def logistic_eb(
     require_choice("mse", mse, ("area_specific", "jackknife"))
     given = read_area_data(formula, data, area, size, n=n)
     successes, trials = read_counts(given.areas, given.y, n)
-    covariates, seen, title = (
-        given.covariates,
-        np.flatnonzero(trials),
-        "logistic-normal empirical Bayes",
-    )
+    covariates = given.covariates
+    seen = np.flatnonzero(trials)
+    title = "logistic-normal empirical Bayes"
     if not successes.any() or np.all(successes == trials):
         estimate = np.full(len(trials), 1.0 * successes.any())
         return exact_fit(
@@ -151,7 +162,7 @@ def logistic_eb(
     )
 
     @cache
-    def outcomes() -> tuple[Any, Counts]:
+    def outcomes() -> tuple[Floats, Counts]:
         """Every count that each area could have shown."""
         owner = np.repeat(np.arange(len(trials)), trials.astype(int) + 1)
         return owner, (
@@ -171,7 +182,7 @@ def logistic_eb(
         return mean, variance
 
     with jax.enable_x64(True):
-        theta = _maximise(np.append(0.5, start), counts, [-1])[0]
+        theta = _maximise(np.append(0.5, start), counts, np.array([-1]))[0]
         without = _maximise(np.append(max(theta[0], 0.1), theta[1:]), counts, seen)
         estimate, g1 = predict(theta)
         errors = jackknife(estimate, g1, (np.array(predict(row))[:, None] for row in without))
@@ -192,14 +203,16 @@ def logistic_eb(
     params = covariates.params(theta[1:] * stretch, sigma2_v=theta[0] ** 2)
 
     def deletions() -> tuple[Floats, Floats]:
-        table, distance = np.tile(params.to_numpy(), (len(trials), 1)), np.zeros(len(trials))
+        table = np.tile(params.to_numpy(), (len(trials), 1))
+        distance = np.zeros(len(trials))
         table[seen] = np.column_stack(
             [without[:, 0] ** 2, without[:, 1:] @ covariates.basis.T * stretch]
         )
         distance[seen] = cooks_distance(theta[1:] * stretch, without[:, 1:] * stretch, covariance)
         return table, distance
 
-    sd, count = np.sqrt(errors), np.where(trials > 0, trials, np.nan)
+    sd = np.sqrt(errors)
+    count = np.where(trials > 0, trials, np.nan)
     spread = np.sqrt(prior_variance + (prior_mean * (1 - prior_mean) - prior_variance) / count)
     return ModelResult(
         method=title,

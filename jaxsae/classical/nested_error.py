@@ -1,7 +1,6 @@
 """The nested-error (Battese-Harter-Fuller) estimator, and the pseudo-EBLUP with survey weights."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -29,7 +28,9 @@ def _bootstrap_mse(
 
     The errors do not depend on beta, so it is taken as 0.
     """
-    generator, areas, total = np.random.default_rng(seed), len(model.means), 0
+    generator = np.random.default_rng(seed)
+    areas = len(model.means)
+    total = 0
     for run in batches(count, max(len(model.x), areas * model.x.shape[1])):
         rows = run.stop - run.start
         effects = np.sqrt(found.ratio) * generator.standard_normal((rows, areas))
@@ -44,9 +45,13 @@ def _bootstrap_mse(
     return total / count * found.sigma2_e * (model.fraction < 1)
 
 
-def _unit_model(data: UnitData, means: Any, error_scale: str | None) -> UnitModel:
-    survey, sizes = data.survey, data.survey.areas.sizes
-    scale, weights = np.ones(len(data.y)), survey.weights
+def _unit_model(
+    data: UnitData, means: dict[str, object] | None, error_scale: str | None
+) -> UnitModel:
+    survey = data.survey
+    sizes = data.survey.areas.sizes
+    scale = np.ones(len(data.y))
+    weights = survey.weights
     if error_scale is not None:
         scale = survey.sample.numbers(error_scale)
         survey.sample.refuse(scale <= 0, error_scale, "zero or negative", "It must be positive.")
@@ -69,11 +74,13 @@ def _without_each(
     model: UnitModel, y: Floats, method: str, ordinary: Floats
 ) -> tuple[Floats, Floats]:
     """Refit without each area, by taking its share out of the sums. Returns variances and beta."""
-    sums, areas = model.sums(y), len(model.means)
+    sums = model.sums(y)
+    areas = len(model.means)
     centred = (np.column_stack([model.x, y]) - sums.means[model.codes]) / model.scale[:, None]
     members = model.plain.sign()
     own = np.stack([members @ (centred * column[:, None]) for column in centred.T], axis=1)
-    variances, beta = np.empty((areas, 2)), np.empty((areas, len(ordinary)))
+    variances = np.empty((areas, 2))
+    beta = np.empty((areas, len(ordinary)))
     for run in batches(areas, sums.means.size):
         index = np.arange(areas)[run]
         size = sums.size * (np.arange(areas) != index[:, None])
@@ -93,9 +100,9 @@ def _without_each(
 
 def nested_error(
     formula: str,
-    sample: Any,
+    sample: object,
     area: Key,
-    areas: Any = None,
+    areas: object = None,
     size: str | None = None,
     weights: str | None = None,
     *,
@@ -153,7 +160,9 @@ def nested_error(
         missing=missing,
         shares=shares,
     )
-    survey, covariates, model = data.survey, data.covariates, _unit_model(data, means, error_scale)
+    survey = data.survey
+    covariates = data.covariates
+    model = _unit_model(data, means, error_scale)
     title = f"nested error ({method.upper()})" if weights is None else "pseudo-EBLUP"
     # Working on the ordinary residuals keeps the sums of squares accurate.
     ordinary = covariates.x.T @ data.y
@@ -183,7 +192,8 @@ def nested_error(
     else:
         errors = _bootstrap_mse(model, found, method, survey.areas.sizes, *bootstrap)
 
-    profile, sigma2_e = sums.profile(found.ratio), float(found.sigma2_e)
+    profile = sums.profile(found.ratio)
+    sigma2_e = float(found.sigma2_e)
     deviance = len(y) * np.log(2 * np.pi * sigma2_e) + profile.squares / sigma2_e
     deviance += np.log1p(found.ratio * sums.size).sum() + 2 * np.log(model.scale).sum()
     # Fuller and Battese's transformation leaves residuals independent, with variance 1.

@@ -25,13 +25,15 @@ def batches(count: int, width: int) -> Iterator[slice]:
 
 def falling_root(curve: Curve, low: Floats, high: Floats) -> Floats:
     """Find where a curve falls through zero, by the Illinois method; ``low`` if it starts below."""
-    left, right = curve(low), curve(high)
+    left = curve(low)
+    right = curve(high)
     for _ in range(60):
         if not (short := (left > 0) & (right > 0)).any():
             break
         high = np.where(short, 8 * high, high)
         right = curve(high)
-    settled, root = ~(left > 0), low
+    settled = ~(left > 0)
+    root = low
     for _ in range(200):
         if not np.all(np.isfinite(left) & np.isfinite(right)) or np.any(
             ~settled & (left * right > 0)
@@ -44,8 +46,11 @@ def falling_root(curve: Curve, low: Floats, high: Floats) -> Floats:
         )
         value = curve(trial)
         crossed = value * right < 0
-        low, left = np.where(crossed, high, low), np.where(crossed, right, left / 2)
-        high, right, root = trial, value, trial
+        low = np.where(crossed, high, low)
+        left = np.where(crossed, right, left / 2)
+        high = trial
+        right = value
+        root = trial
         settled |= (np.abs(high - low) <= 1e-12 * root) | (value == 0)
     raise InputError(
         "The variance of the area effects could not be estimated: its equation has no finite root. "

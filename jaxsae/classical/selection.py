@@ -116,7 +116,8 @@ def stepwise(
         move = min(scores, key=scores.__getitem__, default=None)
         if move is None or not scores[move] < best:
             break
-        kept, best = moves[move], scores[move]
+        kept = moves[move]
+        best = scores[move]
         steps.append((move, parsed.with_terms(kept), best))
     chosen = parsed.with_terms(kept)
     fit = fitted(kept, arguments)

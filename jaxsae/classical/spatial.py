@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -17,7 +16,13 @@ from ..results.model import ModelResult, cooks_distance
 from ..results.result import first_status, flag
 from .area_level import ZERO_NOTE, AreaModel
 
-_EDGE = 0.999
+_EDGE = 0.999  # of rho; at 1 the effects' covariance is infinite
+_MOST_STEPS = 500
+_MOST_HALVINGS = 40
+_MOST_FALL = 20  # a step divides the variance by at most this, so that it stays positive
+_NO_VARIANCE = 1e-9  # of a typical sampling variance
+_ROUNDING = 1e-12  # in the log likelihood
+_LEAST_GAIN = 1e-10  # a step that promises less is the last
 
 
 @dataclass(frozen=True)
@@ -53,7 +58,8 @@ class _Spatial:
 
     @cached_property
     def precision(self) -> Floats:
-        block, precision = np.ix_(self.seen, self.seen), np.zeros(self.proximity.shape)
+        block = np.ix_(self.seen, self.seen)
+        precision = np.zeros(self.proximity.shape)
         precision[block] = np.linalg.inv(
             (self.theta[0] * self.correlation + np.diag(self.psi))[block]
         )
@@ -88,33 +94,38 @@ class _Spatial:
             [[np.sum(a * b.T) for b in products] for a in products]
         ) / 2
 
+    def _stepped(self, step: Floats) -> "_Spatial":
+        sigma2, rho = self.theta + step
+        sigma2 = max(sigma2, self.theta[0] / _MOST_FALL)
+        return replace(self, theta=np.array([sigma2, np.clip(rho, -_EDGE, _EDGE)]))
+
+    def _climbed(self, step: Floats) -> "_Spatial":
+        """Halve a step while it falls, or while half is better, as scoring can overshoot."""
+        start = self.log_likelihood(self.restricted)
+        trial = self._stepped(step)
+        for halvings in range(1, _MOST_HALVINGS):
+            shorter = self._stepped(step / 2**halvings)
+            rival = max(start, shorter.log_likelihood(self.restricted))
+            if trial.log_likelihood(self.restricted) >= rival - _ROUNDING:
+                break
+            trial = shorter
+        return trial
+
     def fitted(self) -> "_Spatial":
-        """Fisher scoring, with steps halved until the likelihood does not fall."""
-        model, least = self, 1e-9 * np.median(self.psi[self.seen])
-        for _ in range(500):
+        """By Fisher scoring."""
+        model = self
+        least = _NO_VARIANCE * np.median(self.psi[self.seen])
+        for _ in range(_MOST_STEPS):
             score, information = model.score_and_information(self.restricted)
             step = np.linalg.lstsq(information, score, rcond=1e-30)[0]
             if abs(model.theta[1]) == _EDGE and step[1] * model.theta[1] > 0:
                 step = np.array([score[0] / information[0, 0], 0])
             if model.theta[0] < least and score[0] < 0:
                 return replace(model, theta=np.zeros(2))
-            if step @ score < 1e-15:
-                return model
-            height = model.log_likelihood(self.restricted)
-            for halvings in range(40):
-                theta = model.theta + step / 2**halvings
-                trial = replace(
-                    model,
-                    theta=np.array(
-                        [max(theta[0], model.theta[0] / 20), np.clip(theta[1], -_EDGE, _EDGE)]
-                    ),
-                )
-                if trial.log_likelihood(self.restricted) >= height - 1e-10:
-                    break
-            model = trial
-        raise InputError(
-            "The spatial model did not converge in 500 steps. Fit it without proximity=."
-        )
+            if step @ score < _LEAST_GAIN:
+                return model._stepped(step)
+            model = model._climbed(step)
+        raise InputError("The spatial model did not converge. Fit it without proximity=.")
 
     def errors(self, mse: Floats) -> ErrorCovariance:
         """The correlations are those of g1 + g2."""
@@ -129,7 +140,8 @@ class _Spatial:
         """Singh, Shukla and Kundu's (2005) g1 + g2 + 2 g3 - g4, and g1 alone."""
         effects = self.theta[0] * self.correlation
         shrink = np.eye(len(self.y)) - effects @ self.precision
-        g1, design = np.sum(shrink * effects, axis=1), shrink @ self.x
+        g1 = np.sum(shrink * effects, axis=1)
+        design = shrink @ self.x
         g2 = np.sum(design @ self.covariance * design, axis=1)
         inverse = np.linalg.pinv(self.score_and_information(True)[1], rcond=1e-30)
         moves = [shrink @ slope for slope in self.slopes]
@@ -159,11 +171,14 @@ class _Spatial:
 
 
 def spatial_fay_herriot(
-    given: AreaData, y: Floats, psi: Floats, proximity: Any, method: str
+    given: AreaData, y: Floats, psi: Floats, proximity: object, method: str
 ) -> tuple[ModelResult, Floats]:
     """Return the result, and each area's variance given the data and the parameters."""
-    seen, covariates, unit = given.seen, given.covariates, np.sqrt(np.nanmedian(psi))
-    y, psi = np.where(seen, y / unit, 0), np.where(seen, psi / unit**2, 1)
+    seen = given.seen
+    covariates = given.covariates
+    unit = np.sqrt(np.nanmedian(psi))
+    y = np.where(seen, y / unit, 0)
+    psi = np.where(seen, psi / unit**2, 1)
     start = max(float(AreaModel(covariates.x, y, psi, seen * 1.0).estimate("pr")), 0.1)
     matrix = read_proximity(proximity, given.areas)
     model = _Spatial(

@@ -66,8 +66,10 @@ def accuracy(
 ) -> tuple[Floats, Floats]:
     """The covariance and bias of the estimates of (sigma2_v, sigma2_e), in units of sigma2_e."""
     if method == "fitting_of_constants":
-        (first, second), within = _between_traces(sums), sums.within_fit()[1]
-        between, ratio = sums.freedom(True) - within, found.ratio
+        first, second = _between_traces(sums)
+        within = sums.within_fit()[1]
+        between = sums.freedom(True) - within
+        ratio = found.ratio
         effects = between * sums.freedom(True) / within + ratio * (second * ratio + 2 * first)
         cross = -between / (first * within)
         return 2 * np.array([[effects / first**2, cross], [cross, 1 / within]]), np.zeros(2)
@@ -75,7 +77,8 @@ def accuracy(
     covariance = 2 * np.linalg.inv(slopes @ slopes.T + np.diag([0, n.sum() - np.sum(n > 0)]))
     if method == "reml":
         return covariance, np.zeros(2)
-    fit, x = sums.profile(found.ratio), sums.means[:, :-1]
+    fit = sums.profile(found.ratio)
+    x = sums.means[:, :-1]
     traces = slopes @ (fit.precision * np.sum(x @ fit.inverse * x, axis=1))
     traces[1] += np.sum(fit.inverse * sums.within[:-1, :-1])
     return covariance, -covariance @ traces / 2
@@ -189,7 +192,8 @@ class UnitModel:
         self, sums: Sums, found: Variances, gamma: Floats, method: str, sizes: Floats | None
     ) -> Floats:
         """Prasad and Rao's g1 + g2 + 2 g3, with Datta and Lahiri's bias term for ML."""
-        n, left = np.bincount(self.codes, minlength=len(gamma)), 1 - self.fraction
+        n = np.bincount(self.codes, minlength=len(gamma))
+        left = 1 - self.fraction
         covariance, bias = accuracy(sums, n, found, method)
         gap = self.beta_design(gamma)
         g2 = np.sum(gap @ self.beta_covariance(sums, found, gamma) * gap, axis=1)

@@ -1,7 +1,7 @@
 """The nested-error likelihood, from per-area sums. Every function takes a batch of data sets."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,7 +27,7 @@ class Profile(NamedTuple):
 class Sums:
     """Sufficient statistics. The last column is y, and leading axes are a batch."""
 
-    units: Any
+    units: Floats | int
     size: Floats  # (areas,): the sum of the units' precisions, which is n without scale factors
     means: Floats  # (..., areas, columns)
     within: Floats  # (..., columns, columns): products about the areas' means
@@ -76,24 +76,26 @@ class Sums:
         within = self.within + weighted.mT @ self.means - totals.mT @ means
         return Sums(self.units, size, means, within)
 
-    def freedom(self, restricted: bool) -> Any:
+    def freedom(self, restricted: bool) -> Floats | int:
         return self.units - restricted * self.coefficients
 
     def log_likelihood(self, ratio: Floats, restricted: bool) -> Floats:
         """The log likelihood with beta and sigma2_e at their best, for units of precision 1."""
-        fit, freedom = self.profile(ratio), self.freedom(restricted)
+        fit = self.profile(ratio)
+        freedom = self.freedom(restricted)
         deviance = freedom * (1 + np.log(2 * np.pi * fit.squares / freedom))
         deviance += np.log1p(ratio[..., None] * self.size).sum(axis=-1)
         return -(deviance - restricted * np.linalg.slogdet(fit.inverse)[1]) / 2
 
     def score(self, ratio: Floats, restricted: bool) -> Floats:
         """Twice the derivative of ``log_likelihood``."""
-        fit, x = self.profile(ratio), self.means[..., :-1]
+        fit = self.profile(ratio)
+        x = self.means[..., :-1]
         leverage = restricted * np.sum((x @ fit.inverse) * x, axis=-1)
         scaled = fit.residuals**2 * (self.freedom(restricted) / fit.squares)[..., None]
         return np.sum(fit.precision**2 * (scaled + leverage) - fit.precision, axis=-1)
 
-    def within_fit(self) -> tuple[Floats, Any]:
+    def within_fit(self) -> tuple[Floats, Floats]:
         """The residual sum of squares and degrees of freedom, with a fixed effect for each area."""
         values, vectors = np.linalg.eigh(self.within[..., :-1, :-1])
         between = np.sum(self.size * np.sum(self.means[..., :-1] ** 2, axis=-1), axis=-1)

@@ -100,7 +100,8 @@ class Job:
 
     def check_grouping(self) -> list[str]:
         """Try the groups and the map before any fit. Returns what there is to say of the map."""
-        options, given = self.options, self.given
+        options = self.options
+        given = self.given
         if "population" in given:  # its labels are known only once it has been gone through
             if options.get("aggregate", "all") != "all" and "areas" not in given:
                 Census(given["population"], "error", []).first_piece().column(options["aggregate"])

@@ -43,7 +43,8 @@ def touching(source: Neighbours, areas: Areas) -> Floats:
     boundaries = read_boundaries(source.geojson, list(areas.labels), source.key)
     undrawn = ~np.isin(np.arange(len(areas)), boundaries.places)
     areas.refuse(undrawn, "The map has no shape", "Add it, or give the neighbours as a table.")
-    places, shapes = [], []
+    places = []
+    shapes = []
     for place, polygons in zip(boundaries.places, boundaries.shapes, strict=True):
         for outline, *holes in polygons if place >= 0 else []:
             try:

@@ -5,15 +5,19 @@ import re
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from ..errors import InputError, listing
 from .expressions import FUNCTIONS, check_expansion, check_expression
 from .labels import factorize, label_key
 from .table import Floats, Table
+
+if TYPE_CHECKING:
+    from formulaic import SimpleFormula
 
 _MOST_CELLS = 1e7  # a wider matrix is not built, if it has more columns than rows anyway
 
@@ -23,7 +27,7 @@ class Formula:
     """A checked formula, whose columns go by plain aliases so that any name works."""
 
     response: str
-    terms: Any
+    terms: "SimpleFormula"
     columns: dict[str, str]  # alias to name
 
     @classmethod
@@ -96,7 +100,7 @@ class Formula:
         labels = [name for alias, name in aliases if name in coded or self._is_label(table, alias)]
         return [name for name in self.columns.values() if name not in labels], labels
 
-    def _check_width(self, frame: dict[str, Any], rows: int) -> None:
+    def _check_width(self, frame: dict[str, Floats | pd.Categorical], rows: int) -> None:
         levels = {
             alias: len(column.categories) - 1 if isinstance(column, pd.Categorical) else 1
             for alias, column in frame.items()
@@ -114,11 +118,14 @@ class Formula:
     def _named(self, text: str) -> str:
         return re.sub(r"\bv\d+_", lambda found: self.columns.get(found[0], found[0]), text)
 
-    def _evaluate(self, frame: dict[str, Any], rows: int) -> tuple[list[str], Floats]:
+    def _evaluate(
+        self, frame: dict[str, Floats | pd.Categorical], rows: int
+    ) -> tuple[list[str], Floats]:
         from formulaic.errors import FormulaicError
         from formulaic.transforms import TRANSFORMS
 
-        ready, names = frame | {"1": np.ones(rows)}, self._term_names
+        ready = frame | {"1": np.ones(rows)}
+        names = self._term_names
         if names and all(isinstance(ready.get(name), np.ndarray) for name in names):
             # A sum of numeric columns needs no formulaic, which takes longer than a small fit.
             values = np.column_stack([ready[name] for name in names])
@@ -178,7 +185,7 @@ class Design:
     names: list[str]
     values: Floats
 
-    def basis(self, rows: Any = slice(None), what: str = "rows") -> Floats:
+    def basis(self, rows: slice | NDArray[np.bool_] = slice(None), what: str = "rows") -> Floats:
         """Return T for which ``values[rows] @ T`` is orthonormal, so that units and offsets cannot
         hurt.
         """

@@ -65,7 +65,7 @@ def _describes(row: Row, below: Sequence[Row]) -> bool:
             is_words = sum(map(str.isalpha, cell)) > 1 and cell.casefold() not in MISSING_TEXT
             if cell in cells or (cell and not is_words and not cell.strip("()[] ").endswith("%")):
                 return False
-            over_figures += [cell] * bool(cell)
+            over_figures += [cell] if cell else []
     return len(set(over_figures)) > 1 and 2 * len(set(over_figures)) > len(over_figures)
 
 

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,7 +24,7 @@ class Covariates:
     x: Floats
     basis: Floats
 
-    def params(self, beta: Floats, **variances: Any) -> pd.Series:
+    def params(self, beta: Floats, **variances: Floats | float) -> pd.Series:
         values = [*variances.values(), *(self.basis @ beta)]
         return pd.Series(values, [*variances, *self.names], float)
 
@@ -57,11 +56,13 @@ class AreaData:
 
 
 def read_area_data(
-    formula: object, data: Any, area: Key | None, size: object = None, n: object = None
+    formula: object, data: object, area: Key | None, size: object = None, n: object = None
 ) -> AreaData:
     """If the counts' ``n`` is given, an area where it is 0 has no data."""
-    parsed, areas = Formula.parse(formula), read_areas(Table(data, "data"), area, size)
-    y, design = areas.table.numbers(parsed.response), parsed.matrix(areas.table)
+    parsed = Formula.parse(formula)
+    areas = read_areas(Table(data, "data"), area, size)
+    y = areas.table.numbers(parsed.response)
+    design = parsed.matrix(areas.table)
     seen = ~np.isnan(y) & (True if n is None else areas.table.numbers_or_constant(n) != 0)
     if not seen.all():
         areas.table.note(
@@ -86,7 +87,8 @@ class UnitData:
 
     def population_means(self, known: dict[str, object] | None) -> Floats:
         """Read each area's mean of every model column, on the covariates' basis."""
-        areas, known = self.survey.areas, dict(known or {})
+        areas = self.survey.areas
+        known = dict(known or {})
         if unknown := [name for name in known if name not in self.covariates.names]:
             raise InputError(
                 f"means= names {unknown[0]!r}, but the model's columns are {self.covariates.names}."
@@ -116,14 +118,16 @@ def _missing_mean(name: str, source: str, table: Table) -> str:
 
 def read_unit_data(
     formula: object,
-    sample: Any,
+    sample: object,
     area: Key,
-    areas: Any,
+    areas: object,
     *,
     also: tuple = (),
     keys: Sequence[Key] = (),
     shares: KnownShares | None = None,
-    **options: Any,
+    size: object = None,
+    weights: object = None,
+    missing: str = "error",
 ) -> UnitData:
     """``also`` names other numeric columns that must be complete, and ``keys`` other labels."""
     parsed = Formula.parse(formula)
@@ -132,7 +136,16 @@ def read_unit_data(
         raise InputError(f"shares= names {unused[0]!r}, which is not in the formula. Add it there.")
     numbers, labels = parsed.variables(Table(sample, "sample"), shares)
     numbers = [parsed.response, *numbers, *(name for name in also if name is not None)]
-    survey = read_survey(sample, area, areas, numbers=numbers, labels=[*labels, *keys], **options)
+    survey = read_survey(
+        sample,
+        area,
+        areas,
+        numbers=numbers,
+        labels=[*labels, *keys],
+        weights=weights,
+        size=size,
+        missing=missing,
+    )
     categories = {name: read_category(survey, name, known) for name, known in shares.items()}
     design = parsed.matrix(survey.sample, {name: c.values for name, c in categories.items()})
     basis = design.basis(what="units")
@@ -150,7 +163,8 @@ def read_counts(areas: Areas, successes: Floats, n: object) -> tuple[Floats, Flo
     """Check binomial counts. An area with no sample has 0 of 0, or has both missing."""
     trials = areas.table.numbers_or_constant(n)
     empty = np.isnan(successes) & ~(trials > 0)
-    successes, trials = np.where(empty, 0, successes), np.where(empty, 0, trials)
+    successes = np.where(empty, 0, successes)
+    trials = np.where(empty, 0, trials)
     areas.refuse(
         ~((successes >= 0) & (successes <= trials) & (successes % 1 == 0) & (trials % 1 == 0)),
         f"The counts are not whole numbers from 0 to {n!r}",

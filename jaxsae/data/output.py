@@ -9,7 +9,7 @@ import shutil
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -73,7 +73,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
         temporary.unlink(missing_ok=True)
 
 
-def _quoted(cell: Any) -> Any:
+def _quoted(cell: object) -> object:
     return (
         f"'{cell}"
         if isinstance(cell, str) and cell.lstrip("'").startswith(FORMULA_STARTS)
@@ -88,14 +88,14 @@ def csv_text(table: pd.DataFrame, delimiter: str = ",") -> str:
     return safe.to_csv(index=False, sep=delimiter, lineterminator=ending).replace(ending, "\n")
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> str | float | None:
     """Return a value that JSON and spreadsheets can hold."""
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, str | int | bool | None) or (
         isinstance(value, float) and np.isfinite(value)
     ):
         return value
-    return None if np.ndim(value) == 0 and pd.isna(value) else str(value)
+    return None if pd.api.types.is_scalar(value) and pd.isna(value) else str(value)
 
 
 def _escaped(value: object) -> object:

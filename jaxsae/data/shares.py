@@ -36,7 +36,8 @@ def known_shares(
 ) -> Floats:
     """Turn (area, level) figures into proportions. ``complete``: they cover every sampled level."""
     areas.refuse((given < 0).any(axis=1), f"{name} is negative", "Give counts or proportions.")
-    totals, whole = np.nansum(given, axis=1), ~np.isnan(given).any(axis=1) & complete
+    totals = np.nansum(given, axis=1)
+    whole = ~np.isnan(given).any(axis=1) & complete
     rounding = 0.005 * given.shape[1] + 1e-9  # of figures printed to two decimals
     if not np.any(given > 1 + 1e-9):
         wrong = (totals > 1 + rounding) | (whole & (totals < 1 - rounding))

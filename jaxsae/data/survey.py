@@ -3,11 +3,10 @@
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field, replace
 from numbers import Integral
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from ..errors import InputError, listing, require_choice
 from .area_rows import check_rows
@@ -49,11 +48,11 @@ class Areas:
         return labels
 
     def named(self, flags: NDArray[np.bool_]) -> str:
-        return f"area{'s' * (int(flags.sum()) > 1)} {listing(self.labels[flags])}"
+        return f"{'areas' if flags.sum() > 1 else 'area'} {listing(self.labels[flags])}"
 
-    def refuse(self, flags: Any, fault: str, remedy: str) -> None:
-        if flags.any():
-            raise InputError(f"{fault} in {self.named(flags)}. {remedy}")
+    def refuse(self, flags: ArrayLike, fault: str, remedy: str) -> None:
+        if np.any(flags):
+            raise InputError(f"{fault} in {self.named(np.asarray(flags))}. {remedy}")
 
     def complete(self, name: object) -> Floats:
         values = self.table.numbers_or_constant(name)
@@ -218,7 +217,7 @@ def whole_number(name: str, value: object, least: int) -> int:
     return int(value)
 
 
-def finite_number(name: str, value: Any, above: float = -np.inf, below: float = np.inf) -> float:
+def finite_number(name: str, value: object, above: float = -np.inf, below: float = np.inf) -> float:
     """Check a number that must lie strictly between two limits."""
     if (
         isinstance(value, bool)

@@ -4,7 +4,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,7 @@ from .labels import distinct, joined
 from .missing_codes import suspected
 from .text_numbers import MISSING_TEXT, as_text, is_number
 
-Floats = NDArray[Any]
+Floats = NDArray
 Key = str | Sequence[str]  # a column of labels, or several that make a label together
 
 # What read_table leaves in a frame's attrs, by column, until that column is used.
@@ -44,7 +43,7 @@ def names_of(key: Key) -> tuple[str, ...]:
     return tuple(key) if isinstance(key, list | tuple) and key else (key,)  # type: ignore[return-value]
 
 
-def _as_frame(source: Any, name: str) -> pd.DataFrame:
+def _as_frame(source: object, name: str) -> pd.DataFrame:
     if isinstance(source, pd.DataFrame):
         return source
     if hasattr(source, "to_pydict"):  # Arrow
@@ -78,8 +77,9 @@ def _yes_no_coding(levels: Sequence[object]) -> dict[str, float] | None:
 class Table:
     """Reads columns without changing the caller's frame. What it interprets goes in ``notes``."""
 
-    def __init__(self, source: Any, name: str, notes: list[str] | None = None) -> None:
-        self.frame, self.name = _as_frame(source, name), name
+    def __init__(self, source: object, name: str, notes: list[str] | None = None) -> None:
+        self.frame = _as_frame(source, name)
+        self.name = name
         self.notes = [] if notes is None else notes
         self._found: dict[object, pd.Series] = {}
         self._numbers: dict[object, Floats] = {}
@@ -123,7 +123,7 @@ class Table:
     def where(self, rows: NDArray[np.bool_]) -> str:
         """Say which rows these are, by the frame's index."""
         count = int(rows.sum())
-        return f"{count} row{'s' * (count > 1)} ({listing(self.frame.index[rows], 5)})"
+        return f"{count} {'rows' if count > 1 else 'row'} ({listing(self.frame.index[rows], 5)})"
 
     def refuse(self, rows: NDArray[np.bool_], name: object, fault: str, remedy: str) -> None:
         if rows.any():

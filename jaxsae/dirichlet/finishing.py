@@ -129,7 +129,8 @@ def _result(run: Run, quantity: Quantity, draws: Draws, request: Request) -> Pos
     multiple = np.ones(count)
     if isinstance(wanted.kind, Total):
         assert design.areas.sizes is not None
-        additive, multiple = "sum", design.areas.sizes
+        additive = "sum"
+        multiple = design.areas.sizes
     shape = request.num_chains, request.num_samples, count
     values = np.multiply(values, multiple, order="C").reshape(shape)
     wide = np.multiply(wide, multiple, order="C")

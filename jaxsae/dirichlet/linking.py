@@ -168,7 +168,8 @@ def _posterior(sums: Sums, shrunk: int, freedom: float, cautious: bool) -> _Grid
         closer_clusters = _zoomed(cluster_edges, grid.chance.sum(axis=(0, 2)))
         if closer_areas is area_edges and closer_clusters is cluster_edges:
             break
-        area_edges, cluster_edges = closer_areas, closer_clusters
+        area_edges = closer_areas
+        cluster_edges = closer_clusters
     return grid
 
 

@@ -25,7 +25,8 @@ def approximate(
 
     Also returns a rough sigma2_v.
     """
-    sigma2, prior = 0.25, np.diag(np.append(np.ones(x.shape[1]) / beta_sd**2, 0))
+    sigma2 = 0.25
+    prior = np.diag(np.append(np.ones(x.shape[1]) / beta_sd**2, 0))
     for _ in range(20):
         residual, precision = working(eta)
         sums = Sums.of(x, eta + np.clip(residual, -3, 3), codes, areas, precision)

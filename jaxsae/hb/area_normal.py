@@ -1,7 +1,7 @@
 """The Fay-Herriot model under hierarchical Bayes."""
 
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 from scipy import stats
@@ -20,11 +20,9 @@ from .runner import Options, Sampling, run
 
 def _reweighted(theta: Floats, sigma2: Floats, psi: Floats, seed: int) -> Floats:
     """Resample a flat-prior run, area by area, by each one's matching prior (6.1)."""
-    generator, theta, seen = (
-        np.random.default_rng(seed),
-        theta.copy(),
-        np.flatnonzero(~np.isnan(psi)),
-    )
+    generator = np.random.default_rng(seed)
+    theta = theta.copy()
+    seen = np.flatnonzero(~np.isnan(psi))
     unit = np.median(psi[seen])
     for draws, variances in zip(theta, sigma2 / unit, strict=True):
         totals = variances[:, None] + psi[seen] / unit
@@ -44,10 +42,12 @@ def fit_normal(
     options: Options,
     proximity: object = None,
 ) -> HierarchicalFit:
-    seen, x = given.seen, given.covariates.x
+    seen = given.seen
+    x = given.covariates.x
     check_prior(prior, int(seen.sum()) - x.shape[1], matching=proximity is None)
     ordinary = x[seen].T @ given.y[seen]
-    residuals, precision = np.nan_to_num(given.y - x @ ordinary), np.where(seen, 1 / psi, 0)
+    residuals = np.nan_to_num(given.y - x @ ordinary)
+    precision = np.where(seen, 1 / psi, 0)
     rough = AreaModel(x[seen], residuals[seen], psi[seen], np.ones(seen.sum())).estimate("pr")
     typical = rough + np.nanmedian(psi) / np.sqrt(seen.sum())
     areas = models.AreaData(x, residuals, precision, typical)
@@ -90,7 +90,7 @@ def fit_normal(
 
 def fay_herriot(
     formula: str,
-    data: Any,
+    data: object,
     area: Key | None = None,
     variance: str | float | None = None,
     prior: VariancePrior = Flat(),

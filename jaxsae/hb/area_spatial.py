@@ -15,14 +15,17 @@ def _spatial_patterns(links: NDArray[np.bool_]) -> tuple[Floats, Floats]:
     zero and is scaled on its own, and an island has an independent effect.
     """
     count, part = connected_components(links)
-    patterns, spectrum = [], []
+    patterns = []
+    spectrum = []
     for number in range(count):
         members = np.flatnonzero(part == number)
-        vectors, variances = np.ones((1, 1)), np.ones(1)
+        vectors = np.ones((1, 1))
+        variances = np.ones(1)
         if len(members) > 1:
             own = links[np.ix_(members, members)]
             precisions, vectors = np.linalg.eigh(np.diag(own.sum(axis=1)) - 1.0 * own)
-            vectors, variances = vectors[:, 1:], 1 / precisions[1:]  # the first is the constant
+            vectors = vectors[:, 1:]  # the first is the constant
+            variances = 1 / precisions[1:]
             variances /= np.exp(np.mean(np.log(vectors**2 @ variances)))
         patterns.append(np.zeros((len(links), len(variances))))
         patterns[-1][members] = vectors

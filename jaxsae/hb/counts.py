@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 import numpyro.distributions as dist
@@ -31,16 +31,17 @@ def _fit(
     """Return a fit for each of the first ``reported`` categories."""
     n = counts.sum(axis=1).astype(int)
     omega = n if weights is None else areas.positive(weights)
-    omega, order = omega / omega.sum(), np.argsort(counts.sum(axis=0))  # odds against the commonest
-    kind, values = "free", None
+    omega = omega / omega.sum()
+    order = np.argsort(counts.sum(axis=0))  # odds against the commonest
+    kind = "free"
+    values = None
     if isinstance(overall, Dirichlet):
         # A uniform prior multiplies the free model by a constant.
-        kind, values = (
-            "prior" if set(overall.concentration) != {1} else "free",
-            np.array(overall.concentration),
-        )
+        kind = "prior" if set(overall.concentration) != {1} else "free"
+        values = np.array(overall.concentration)
     elif overall is not None:
-        kind, values = "fixed", overall
+        kind = "fixed"
+        values = overall
     if values is not None and values.shape != order.shape:
         raise InputError(f"overall needs a figure for each of the {len(order)} categories.")
     if areas.sizes is not None:
@@ -53,13 +54,16 @@ def _fit(
     data = models.CountData(counts[:, order], omega, None if values is None else values[order])
     done = run(models.dirichlet_multinomial, data, (kind,), options)
     pi, mu = (done.sites[name][..., np.argsort(order)] for name in ("pi", "mu"))
-    draws, tau, seen = pi, done.sites["tau"], n > 0
+    draws = pi
+    tau = done.sites["tau"]
+    seen = n > 0
     if areas.sizes is not None:
         unsampled = np.random.default_rng(options.seed).multinomial(areas.sizes.astype(int) - n, pi)
         draws = (counts + unsampled) / areas.sizes[:, None]
 
     def category(k: int) -> HierarchicalFit:
-        a, b = (mu[..., k] * tau)[..., None], ((1 - mu[..., k]) * tau)[..., None]
+        a = (mu[..., k] * tau)[..., None]
+        b = ((1 - mu[..., k]) * tau)[..., None]
         observations = Observations(
             areas.labels[seen],
             counts[seen, k],
@@ -81,11 +85,11 @@ def _fit(
 
 
 def beta_binomial(
-    data: Any,
+    data: object,
     successes: str,
     n: str | float,
     area: Key | None = None,
-    overall: Any = None,
+    overall: float | Dirichlet | dist.Beta | None = None,
     *,
     weights: str | None = None,
     size: str | None = None,
@@ -119,14 +123,16 @@ def beta_binomial(
     found, trials = read_counts(areas, areas.table.numbers(successes), n)
     if isinstance(overall, dist.Beta):
         overall = Beta(float(overall.concentration1), float(overall.concentration0))
-    if overall is not None and not isinstance(overall, Dirichlet):
-        overall = np.array([share := finite_number("overall", overall, 0, 1), 1 - share])
+    known: Dirichlet | Floats | None = overall if isinstance(overall, Dirichlet) else None
+    if overall is not None and known is None:
+        share = finite_number("overall", overall, 0, 1)
+        known = np.array([share, 1 - share])
     counts = np.column_stack([found, trials - found])
-    return _fit("HB beta-binomial", areas, counts, overall, weights, Options.of(options), 1)[0]
+    return _fit("HB beta-binomial", areas, counts, known, weights, Options.of(options), 1)[0]
 
 
 def dirichlet_multinomial(
-    data: Any,
+    data: object,
     counts: Sequence[str],
     area: Key | None = None,
     overall: Sequence[float] | Dirichlet | None = None,
@@ -167,7 +173,7 @@ def dirichlet_multinomial(
     )
     if not table.any():
         raise InputError("Every count is 0, so there is no sample.")
-    known: Any = overall
+    known: Dirichlet | Floats | None = overall if isinstance(overall, Dirichlet) else None
     if overall is not None and not isinstance(overall, Dirichlet):
         known = np.array(
             [finite_number("Each overall share", share, 0, 1) for share in np.ravel(overall)]

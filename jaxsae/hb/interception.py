@@ -4,7 +4,6 @@ from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import jax
 import numpy as np
@@ -20,7 +19,7 @@ class _Reached(BaseException):
     """Not an ``Exception``, so that it passes a caller's own handlers."""
 
 
-def _answered_by(answer: Callable[[Call], Run], work: Callable[[], Any]) -> Any:
+def _answered_by(answer: Callable[[Call], Run], work: Callable[[], object]) -> object:
     token = stand_in.set(answer)
     try:
         return work()
@@ -28,7 +27,7 @@ def _answered_by(answer: Callable[[Call], Run], work: Callable[[], Any]) -> Any:
         stand_in.reset(token)
 
 
-def first_call(work: Callable[[], Any]) -> Call | None:
+def first_call(work: Callable[[], object]) -> Call | None:
     """Run ``work`` until it asks for draws, and return what it asked for."""
 
     def stop(call: Call) -> Run:
@@ -56,7 +55,7 @@ def _run_batch(calls: list[Call]) -> dict[tuple, Run]:
     return dict(zip(map(_identity, calls), run_alike(padded), strict=False))
 
 
-def sampled_together(works: Sequence[Callable[[], Any]]) -> list[Any]:
+def sampled_together(works: Sequence[Callable[[], object]]) -> list[object]:
     """Return each function's result, having run the chains that they ask for side by side."""
     alike = defaultdict(list)
     for call in filter(None, map(first_call, works)):

@@ -1,11 +1,12 @@
 """Area-level models whose linking model is on a log or logit scale."""
 
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 from scipy import stats
 from scipy.special import expit, logit
+from scipy.stats.distributions import rv_frozen
 
 from ..data.models import AreaData, read_area_data
 from ..data.table import Floats, Key
@@ -32,7 +33,9 @@ def _fit_linked(
     prior: VariancePrior,
     options: Options,
 ) -> HierarchicalFit:
-    seen, labels, stretch = given.seen, given.areas.labels, np.sqrt(given.seen.sum())
+    seen = given.seen
+    labels = given.areas.labels
+    stretch = np.sqrt(given.seen.sum())
     edge = np.isin(given.y, (0, 1)) & (sampling in ("binomial", "beta"))
     ordinary = seen & ~edge
     # With a known variance the likelihood stays positive as the mean goes to 0.
@@ -43,7 +46,9 @@ def _fit_linked(
             "likelihood is "
             "the binomial chance that all of n / deff units agree."
         )
-    x, y, spread = given.covariates.x * stretch, np.nan_to_num(given.y), np.where(seen, spread, 1)
+    x = given.covariates.x * stretch
+    y = np.nan_to_num(given.y)
+    spread = np.where(seen, spread, 1)
     typical = np.mean(np.abs(y / scale)[seen]) or np.sqrt(spread[seen].mean()) / scale.mean()
     start = logit(np.clip(typical, 0.001, 0.999)) if link == "logit" else np.log(typical)
     # On the log scale the coefficients' prior is centred on the data, so their units do not matter.
@@ -62,21 +67,24 @@ def _fit_linked(
     done = run(models.linked, data, (link, sampling, prior), options)
     theta = done.sites["theta"]
 
-    def law() -> Any:
-        mean, size = theta[..., ordinary], 1 / spread[ordinary] - 1
+    def law() -> rv_frozen:
+        mean = theta[..., ordinary]
+        size = 1 / spread[ordinary] - 1
         if sampling == "beta":
             return stats.beta(mean * size, (1 - mean) * size)
         return stats.norm(mean, np.sqrt(sampling_variance(sampling, mean, spread[ordinary])))
 
     trials = np.maximum(np.round(1 / spread[edge]), 1).astype(int)
-    observations = [Observations(labels[ordinary], y[ordinary], law)] * bool(ordinary.any()) + [
+    observations = [
+        Observations(labels[ordinary], y[ordinary], law),
         Observations(
             labels[edge],
             y[edge] * trials,
             lambda: stats.binom(trials, theta[..., edge]),
             lambda: np.log(1 - np.abs(y[edge] - theta[..., edge])) / spread[edge],
-        )
-    ] * bool(edge.any())
+        ),
+    ]
+    observations = [part for part in observations if len(part.values)]
     beta = (done.sites["beta"] + offset * constant) * stretch
     parameters = {"sigma2_v": done.sites["sigma2_v"]} | coefficient_draws(given.covariates, beta)
     fit = hierarchical_fit(
@@ -89,7 +97,7 @@ def _fit_linked(
 
 def unmatched(
     formula: str,
-    data: Any,
+    data: object,
     area: Key | None = None,
     variance: str | float | None = None,
     *,
@@ -163,16 +171,23 @@ def unmatched(
     fields = judge(fit.draws / (fit.draws + scale), given.areas, fit.status.copy())
     assert fit._direct is not None
     whole = given.y + scale
-    fields["_direct"] = given.y / whole, fit._direct[1] * scale / whole**2
+    direct = given.y / whole, fit._direct[1] * scale / whole**2
     rate = Posterior(
-        method="HB undercoverage rate", n=fit.n, notes=fit.notes, interval=fit.interval, **fields
+        method="HB undercoverage rate",
+        n=fit.n,
+        notes=fit.notes,
+        interval=fit.interval,
+        _direct=direct,
+        **fields,
     )
     return replace(fit, indicators={"rate": rate})
 
 
 def _synthetic_proportions(given: AreaData, effective: Floats) -> Floats:
     """Fit a logistic regression to the direct estimates, weighted by their effective sizes."""
-    x, y, weights = given.covariates.x, np.nan_to_num(given.y), np.nan_to_num(effective)
+    x = given.covariates.x
+    y = np.nan_to_num(given.y)
+    weights = np.nan_to_num(effective)
     beta = np.zeros(x.shape[1])
     for _ in range(25):
         p = expit(x @ beta)
@@ -188,7 +203,7 @@ def _synthetic_proportions(given: AreaData, effective: Floats) -> Floats:
 
 def proportions(
     formula: str,
-    data: Any,
+    data: object,
     area: Key | None = None,
     n: str | float | None = None,
     deff: str | float = 1.0,
@@ -234,11 +249,9 @@ def proportions(
         >>> fit = jaxsae.hb.proportions("rate ~ 1", data, n="n", deff=1.5)
     """
     require_choice("model", model, (1, 2, 3, 4))
-    given, settings, title = (
-        read_area_data(formula, data, area, size),
-        Options.of(options),
-        f"HB proportions, model {model}",
-    )
+    given = read_area_data(formula, data, area, size)
+    settings = Options.of(options)
+    title = f"HB proportions, model {model}"
     given.areas.refuse(
         (given.y < 0) | (given.y > 1), "The proportion is outside 0 to 1", "Divide percents by 100."
     )

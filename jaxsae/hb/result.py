@@ -2,19 +2,23 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.stats.distributions import rv_frozen
 
 from ..data.models import Covariates
 from ..data.survey import Areas
 from ..data.table import Floats
-from ..diagnostics import diagnose
+from ..diagnostics import MOST_RHAT, diagnose
 from ..errors import optional_module
 from ..results.posterior import Posterior, judge
 from ..results.result import first_status, flag
 from .runner import Options, Run
+
+if TYPE_CHECKING:
+    import xarray
 
 
 class Observations(NamedTuple):
@@ -25,7 +29,7 @@ class Observations(NamedTuple):
 
     labels: pd.Index
     values: Floats
-    law: Callable[[], Any]
+    law: Callable[[], rv_frozen]
     pointwise: Callable[[], Floats] | None = None  # if LOO is better served by another likelihood
 
 
@@ -54,7 +58,7 @@ class HierarchicalFit(Posterior):
     def _labels(self) -> list:
         return [label for part in self._observations for label in part.labels]
 
-    def log_likelihood(self) -> Any:
+    def log_likelihood(self) -> "xarray.Dataset":
         """Return pointwise log likelihoods as an ``xarray.Dataset``: ``y`` (chain, draw,
         observation).
         """
@@ -67,7 +71,7 @@ class HierarchicalFit(Posterior):
         }
         return optional_module("xarray", "arviz").Dataset(variables, coordinates)
 
-    def to_arviz(self) -> Any:
+    def to_arviz(self) -> object:
         """Return the draws and log likelihoods in the form that ``arviz.loo`` takes."""
         arviz = optional_module("arviz", "arviz")
         groups = {"posterior": self.to_xarray(), "log_likelihood": self.log_likelihood()}
@@ -81,10 +85,14 @@ class HierarchicalFit(Posterior):
         Args:
             seed: The same seed gives the same figures.
         """
-        generator, excess, tails = np.random.default_rng(seed), 0, []
+        generator = np.random.default_rng(seed)
+        excess = 0
+        tails = []
         for part in self._observations:
             law = part.law()
-            replicate, mean, variance = law.rvs(random_state=generator), law.mean(), law.var()
+            replicate = law.rvs(random_state=generator)
+            mean = law.mean()
+            variance = law.var()
             gap = (replicate - mean) ** 2 - (part.values - mean) ** 2
             excess += np.sum(gap / np.maximum(variance, 1e-300), axis=2)
             tails.append(
@@ -103,7 +111,7 @@ def coefficient_draws(covariates: Covariates, beta: Floats) -> dict[str, Floats]
 def hierarchical_fit(
     method: str,
     areas: Areas,
-    n: Any,
+    n: Floats,
     draws: Floats,
     parameters: dict[str, Floats],
     observations: Sequence[Observations],
@@ -111,7 +119,8 @@ def hierarchical_fit(
     options: Options,
     prior: object,
 ) -> HierarchicalFit:
-    status, everywhere = first_status(areas), np.ones(len(areas), bool)
+    status = first_status(areas)
+    everywhere = np.ones(len(areas), bool)
     why = "SVI only approximates the posterior, and may understate its spread. Publish from NUTS."
     flag(status, areas, everywhere & (options.inference == "svi"), "approximate", why, quiet=True)
     why = (
@@ -121,12 +130,15 @@ def hierarchical_fit(
     flag(status, areas, everywhere & (run.divergences > 0), "divergences", why)
     rhat = diagnose(np.stack(list(parameters.values()), axis=2)).rhat
     if unsettled := [
-        name for name, value in zip(parameters, rhat, strict=True) if not value < 1.05
+        name for name, value in zip(parameters, rhat, strict=True) if not value < MOST_RHAT
     ]:
-        why = f"R-hat is above 1.05 for {', '.join(unsettled)}. Raise num_warmup and num_samples."
+        why = (
+            f"R-hat is above {MOST_RHAT} for {', '.join(unsettled)}. Raise num_warmup and "
+            "num_samples."
+        )
         flag(status, areas, everywhere, "poor mixing", why)
     return HierarchicalFit(
-        method=method + " (SVI approximation)" * (options.inference == "svi"),
+        method=f"{method} (SVI approximation)" if options.inference == "svi" else method,
         n=n,
         params=pd.Series({name: values.mean() for name, values in parameters.items()}),
         parameter_draws=parameters,

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import Any, NamedTuple, TypedDict
+from typing import NamedTuple, TypedDict
 
 import jax
 import jax.flatten_util
@@ -21,7 +21,7 @@ from jax import Array, lax
 from numpyro import handlers
 from numpyro.infer import SVI, Trace_ELBO
 from numpyro.infer.autoguide import AutoNormal
-from numpyro.infer.hmc import hmc
+from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.initialization import init_to_feasible
 from numpyro.infer.util import potential_energy
 
@@ -32,6 +32,7 @@ from ..errors import InputError, require_choice, suggestion
 from ..progress import progress_bar
 
 _STEPS_PER_CALL = 50
+_MANY = 500  # areas; with fewer, compiling takes longer than sampling, and funnels matter
 
 
 class Sampling(TypedDict, total=False):
@@ -75,13 +76,13 @@ class Model(NamedTuple):
     function: Callable[..., None]
     options: tuple
 
-    def __call__(self, data: Any, predict: bool = False) -> None:
+    def __call__(self, data: tuple, predict: bool = False) -> None:
         self.function(data, *self.options, predict=predict)
 
 
 class Call(NamedTuple):
     model: Model
-    data: Any
+    data: tuple
     options: Options
 
 
@@ -99,12 +100,12 @@ def _compiled(function: Callable, static: int, hasty: bool) -> Callable:
     return jax.jit(function, static_argnums=range(static), compiler_options=compiler_options(hasty))
 
 
-def _is_small(data: Any) -> bool:
-    return max(np.size(leaf) for leaf in jax.tree.leaves(data)) < 500
+def _is_small(data: tuple) -> bool:
+    return max(np.size(leaf) for leaf in jax.tree.leaves(data)) < _MANY
 
 
 @partial(jax.jit, static_argnums=0)
-def _latent_zeros(model: Model, data: Any) -> dict[str, Array]:
+def _latent_zeros(model: Model, data: tuple) -> dict[str, Array]:
     trace = handlers.trace(handlers.seed(model, 0)).get_trace(data)
     return {
         name: jnp.zeros_like(site["value"])
@@ -114,17 +115,17 @@ def _latent_zeros(model: Model, data: Any) -> dict[str, Array]:
 
 
 @partial(jax.jit, static_argnums=0)  # so that the model is traced and differentiated only once
-def _energy(model: Model, data: Any, position: dict[str, Array]) -> Array:
+def _energy(model: Model, data: tuple, position: dict[str, Array]) -> Array:
     return potential_energy(model, (data,), {}, position)
 
 
-def _first_state(model: Model, warmup: int, key: Array, data: Any) -> tuple[Any, Callable]:
+def _first_state(model: Model, warmup: int, key: Array, data: tuple) -> tuple[HMCState, Callable]:
     start, step = hmc(potential_fn_gen=lambda data: partial(_energy, model, data))
     flat, unravel = jax.flatten_util.ravel_pytree(_latent_zeros(model, data))
     key, place_key = jax.random.split(key)
     position = unravel(jax.random.uniform(place_key, flat.shape, minval=-1, maxval=1))
     # Small steps avoid divergences. With many areas the posterior is near normal, and needs none.
-    target = 0.95 if flat.size < 500 else 0.8
+    target = 0.95 if flat.size < _MANY else 0.8
     state = start(
         position, warmup, step_size=0.3, target_accept_prob=target, model_args=(data,), rng_key=key
     )
@@ -132,15 +133,15 @@ def _first_state(model: Model, warmup: int, key: Array, data: Any) -> tuple[Any,
 
 
 def _advance(
-    model: Model, warmup: int, data_axis: int | None, keys: Array, states: Any, data: Any
-) -> tuple[Any, Any]:
+    model: Model, warmup: int, data_axis: int | None, keys: Array, states: HMCState, data: tuple
+) -> tuple[HMCState, tuple]:
     """Take some steps in every chain. A state that has taken none is replaced by a first one."""
 
-    def one_chain(key: Array, state: Any, data: Any) -> tuple:
+    def one_chain(key: Array, state: HMCState, data: tuple) -> tuple:
         first, step = _first_state(model, warmup, key, data)
         state = jax.tree.map(partial(jnp.where, state.i == 0), first, state)
 
-        def scanned(state: Any, _: None) -> tuple:
+        def scanned(state: HMCState, _: None) -> tuple:
             state = step(state, model_args=(data,))
             return state, (state.z, state.diverging)
 
@@ -150,7 +151,7 @@ def _advance(
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _blank_states(model: Model, warmup: int, keys: Array, data: Any) -> Any:
+def _blank_states(model: Model, warmup: int, keys: Array, data: tuple) -> HMCState:
     shapes = jax.eval_shape(jax.vmap(lambda key: _first_state(model, warmup, key, data)[0]), keys)
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
@@ -163,14 +164,18 @@ def _keys(options: Options) -> Array:
 def _nuts(calls: Sequence[Call]) -> list[tuple[dict[str, Floats], int]]:
     """Return each call's positions and count of divergences. All their chains run side by side."""
     model, data, options = calls[0]
-    chains, warmup, alone = options.num_chains, options.num_warmup, len(calls) == 1
+    chains = options.num_chains
+    warmup = options.num_warmup
+    alone = len(calls) == 1
     keys = np.concatenate([jax.random.split(_keys(call.options)[0], chains) for call in calls])
-    states, parts = _blank_states(model, warmup, keys, data), []
+    states = _blank_states(model, warmup, keys, data)
+    parts = []
     program = _compiled(_advance, 3, alone and _is_small(data))
     if not alone:
         sets = [call.data for call in calls for _ in range(chains)]
         data = jax.tree.map(lambda *leaves: np.stack(leaves), *sets)
-    data, count = jax.device_put(data), -(-(warmup + options.num_samples) // _STEPS_PER_CALL)
+    data = jax.device_put(data)
+    count = -(-(warmup + options.num_samples) // _STEPS_PER_CALL)
     with progress_bar("Sampling", count, alone and options.progress) as advance:
         for _ in range(count):
             states, output = program(model, warmup, None if alone else 0, keys, states, data)
@@ -187,15 +192,17 @@ def _nuts(calls: Sequence[Call]) -> list[tuple[dict[str, Floats], int]]:
     ]
 
 
-def _svi(model: Model, data: Any, options: Options) -> dict[str, Floats]:
-    data, steps = jax.device_put(data), 2000
+def _svi(model: Model, data: tuple, options: Options) -> dict[str, Floats]:
+    data = jax.device_put(data)
+    steps = 2000
     fit_key, draw_key = jax.random.split(_keys(options)[0])
     guide = AutoNormal(model, init_loc_fn=init_to_feasible, init_scale=0.3)
     optimiser = optax.apply_if_finite(optax.adam(optax.cosine_decay_schedule(0.05, steps)), steps)
     fitted = SVI(model, guide, optimiser, Trace_ELBO(num_particles=4)).run(
         fit_key, steps, data, progress_bar=False
     )
-    shape, draws = (options.num_chains, options.num_samples), {}
+    shape = (options.num_chains, options.num_samples)
+    draws = {}
     for index, name in enumerate(guide._init_locs):
         centre, scale = (fitted.params[f"{name}_auto_{part}"] for part in ("loc", "scale"))
         draws[name] = centre + scale * jax.random.normal(
@@ -204,7 +211,9 @@ def _svi(model: Model, data: Any, options: Options) -> dict[str, Floats]:
     return jax.device_get(draws)
 
 
-def _predict(model: Model, key: Array, positions: dict[str, Array], data: Any) -> dict[str, Array]:
+def _predict(
+    model: Model, key: Array, positions: dict[str, Array], data: tuple
+) -> dict[str, Array]:
     def one_draw(inputs: tuple[Array, dict[str, Array]]) -> dict[str, Array]:
         key, position = inputs
         fixed = handlers.substitute(handlers.seed(model, key), position)
@@ -240,6 +249,7 @@ def run_alike(calls: Sequence[Call]) -> list[Run]:
         return [_finish(call, *fit) for call, fit in zip(calls, fits, strict=True)]
 
 
-def run(function: Callable[..., None], data: Any, static: tuple, options: Options) -> Run:
-    call, answer = Call(Model(function, static), data, options), stand_in.get()
+def run(function: Callable[..., None], data: tuple, static: tuple, options: Options) -> Run:
+    call = Call(Model(function, static), data, options)
+    answer = stand_in.get()
     return run_alike([call])[0] if answer is None else answer(call)

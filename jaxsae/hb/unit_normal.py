@@ -1,10 +1,11 @@
 """The nested-error model under hierarchical Bayes, and You and Rao's weighted version."""
 
 from dataclasses import replace
-from typing import Any, Unpack
+from typing import Unpack
 
 import numpy as np
 from scipy import stats
+from scipy.stats.distributions import rv_frozen
 
 from ..classical.nested_error import check_identified
 from ..classical.unit_level import estimate_variances
@@ -23,7 +24,8 @@ def _sample(
     data: UnitData, prior: VariancePrior, options: Options
 ) -> tuple[Run, Floats, dict, Observations]:
     """Return the run, the draws of beta, the named parameters, and the observations."""
-    survey, x = data.survey, data.covariates.x
+    survey = data.survey
+    x = data.covariates.x
     if not np.ptp(data.y):
         raise InputError(
             f"{data.formula.response!r} is {data.y[0]:g} in every row, so that is every area's "
@@ -36,11 +38,12 @@ def _sample(
     check_prior(prior, sums.freedom(True) - sums.within_fit()[1])
     ratio, sigma2_e = estimate_variances(sums, "fitting_of_constants")
     typical = sigma2_e * (ratio + np.sqrt(np.count_nonzero(sums.size)) / len(y))
-    given = models.UnitSums(sums.size, sums.means, sums.within, typical, sigma2_e)
+    given = models.UnitSums(sums.size, sums.means, sums.within, float(typical), float(sigma2_e))
     done = run(models.nested_error, given, (prior,), options)
-    sites, beta = done.sites, ordinary + done.sites["beta"]
+    sites = done.sites
+    beta = ordinary + done.sites["beta"]
 
-    def law() -> Any:
+    def law() -> rv_frozen:
         return stats.norm(
             beta @ x.T + sites["effect"][..., survey.codes], np.sqrt(sites["sigma2_e"])[..., None]
         )
@@ -53,9 +56,9 @@ def _sample(
 
 def nested_error(
     formula: str,
-    sample: Any,
+    sample: object,
     area: Key,
-    areas: Any = None,
+    areas: object = None,
     size: str | None = None,
     prior: VariancePrior = Flat(),
     *,
@@ -87,15 +90,16 @@ def nested_error(
         >>> sample, areas = jaxsae.demo_data()
         >>> fit = jaxsae.hb.nested_error("income ~ age + degree", sample, "county", areas)
     """
-    data, settings = (
-        read_unit_data(formula, sample, area, areas, size=size, missing=missing, shares=shares),
-        Options.of(options),
-    )
-    survey, known = data.survey, data.population_means(means)
+    data = read_unit_data(formula, sample, area, areas, size=size, missing=missing, shares=shares)
+    settings = Options.of(options)
+    survey = data.survey
+    known = data.population_means(means)
     done, beta, parameters, observations = _sample(data, prior, settings)
-    draws, sizes = beta @ known.T + done.sites["effect"], survey.areas.sizes
+    draws = beta @ known.T + done.sites["effect"]
+    sizes = survey.areas.sizes
     if sizes is not None:
-        unsampled, totals = sizes - survey.n, survey.totals(data.y)
+        unsampled = sizes - survey.n
+        totals = survey.totals(data.y)
         errors = (
             totals - beta @ survey.totals(data.covariates.x).T - survey.n * done.sites["effect"]
         )
@@ -116,13 +120,13 @@ def nested_error(
 
 
 def pseudo(
-    sample: Any,
+    sample: object,
     y: str,
     area: Key,
     weights: str | None = None,
     prior: VariancePrior = Flat(),
     *,
-    areas: Any = None,
+    areas: object = None,
     size: str | None = None,
     missing: str = "error",
     **options: Unpack[Sampling],
@@ -155,16 +159,21 @@ def pseudo(
     data = read_unit_data(
         f"`{y}` ~ 1", sample, area, areas, weights=weights, size=size, missing=missing
     )
-    survey, settings = data.survey, Options.of(options)
+    survey = data.survey
+    settings = Options.of(options)
     done, _, parameters, observations = _sample(data, prior, settings)
     w = np.ones(len(data.y)) if survey.weights is None else survey.weights
-    w, seen = w / survey.totals(w)[survey.codes], survey.n > 0
-    direct, squares = survey.totals(w * data.y), survey.totals(w**2)
+    w = w / survey.totals(w)[survey.codes]
+    seen = survey.n > 0
+    direct = survey.totals(w * data.y)
+    squares = survey.totals(w**2)
     sigma2_v, sigma2_e = (done.sites[name][..., None] for name in ("sigma2_v", "sigma2_e"))
     precision = seen / (sigma2_v + sigma2_e * squares)
-    shrink, mu_variance = 1 - sigma2_v * precision, 1 / precision.sum(axis=2, keepdims=True)
+    shrink = 1 - sigma2_v * precision
+    mu_variance = 1 / precision.sum(axis=2, keepdims=True)
     mu = mu_variance * (precision @ direct)[..., None]
-    mean, g1 = direct + shrink * (mu - direct), shrink * sigma2_v
+    mean = direct + shrink * (mu - direct)
+    g1 = shrink * sigma2_v
 
     generator = np.random.default_rng(settings.seed)
     mu_error = np.sqrt(mu_variance) * generator.standard_normal(mu.shape)

@@ -54,9 +54,11 @@ def plot_estimates(results: Named, direct: Result | None = None, level: float = 
     named = dict(_named(results))
     tables = list(aligned(named | ({} if direct is None else {"\0direct": direct}), level).values())
     order = np.argsort(tables[0].estimate.to_numpy())
-    places, few = np.arange(len(order)), len(order) <= MOST_LABELS
+    places = np.arange(len(order))
+    few = len(order) <= MOST_LABELS
     figure = canvas(1.4 + len(order) * (0.12 + 0.08 * len(named)) if few else 5)
-    axes, size = figure.subplots(), 22 if few else 2
+    axes = figure.subplots()
+    size = 22 if few else 2
     if direct is not None:
         axes.scatter(
             tables[-1].estimate.iloc[order],
@@ -67,7 +69,8 @@ def plot_estimates(results: Named, direct: Result | None = None, level: float = 
             label="direct estimate",
         )
     for index, (name, table) in enumerate(zip(named, tables, strict=False)):
-        rows, colour = table.iloc[order], COLOURS[index % len(COLOURS)]
+        rows = table.iloc[order]
+        colour = COLOURS[index % len(COLOURS)]
         heights = places + 0.6 * ((len(named) - 1) / 2 - index) / len(named)
         axes.hlines(
             heights,
@@ -85,7 +88,7 @@ def plot_estimates(results: Named, direct: Result | None = None, level: float = 
                 70,
                 "none",
                 edgecolors=WARNING,
-                label="see status" * (index == 0),
+                label="see status" if index == 0 else None,
                 zorder=4,
             )
     if few:
@@ -121,7 +124,8 @@ def plot_against_direct(result: Result, direct: Result) -> Figure:
     """
     ours, theirs = aligned({"ours": result, "direct": direct}, 0.95).values()
     figure = canvas(4.5)
-    axes, n = figure.subplots(), theirs.n.fillna(1).clip(lower=1)
+    axes = figure.subplots()
+    n = theirs.n.fillna(1).clip(lower=1)
     axes.scatter(
         theirs.estimate,
         ours.estimate,
@@ -155,7 +159,8 @@ def plot_cv(results: Named, thresholds: Sequence[float] = CV_LIMITS) -> Figure:
         >>> figure = jaxsae.report.plot_cv({"model": fit, "direct": direct})
     """
     figure = canvas(3.8)
-    axes, top = figure.subplots(), max(thresholds, default=0)
+    axes = figure.subplots()
+    top = max(thresholds, default=0)
     for index, (name, table) in enumerate(aligned(_named(results), 0.95).items()):
         cv = 100 * np.sort(table.cv.dropna())
         axes.plot(
@@ -208,10 +213,8 @@ def plot_study(
         ... )
         >>> figure = jaxsae.report.plot_study(study.summary(), ["aemse"])
     """
-    figure, places = (
-        canvas(1.2 + 0.25 * len(summary), 3 + 2.2 * len(measures)),
-        -np.arange(len(summary)),
-    )
+    figure = canvas(1.2 + 0.25 * len(summary), 3 + 2.2 * len(measures))
+    places = -np.arange(len(summary))
     panels = figure.subplots(1, len(measures), sharey=True, squeeze=False)[0]
     for axes, measure in zip(panels, measures, strict=True):
         require_choice("measure", measure, [name for name in summary if f"{name}_mcse" in summary])

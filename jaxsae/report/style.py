@@ -11,7 +11,8 @@ Arguments = ParamSpec("Arguments")
 
 # Okabe and Ito's colours, which readers with colour blindness can tell apart.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#000000")
-GREY, WARNING = "#8a8a8a", "#D55E00"
+GREY = "#8a8a8a"
+WARNING = "#D55E00"
 MOST_LABELS = 60
 
 

@@ -31,9 +31,11 @@ def normality(name: str, values: Floats) -> list[Check]:
     values = values[np.isfinite(values)]
     if len(values) < _LEAST_VALUES or not np.ptp(values):
         return []
-    title, test = "Shapiro-Wilk", stats.shapiro
+    title = "Shapiro-Wilk"
+    test = stats.shapiro
     if len(values) > _MOST_FOR_SHAPIRO:
-        title, test = "Jarque-Bera", stats.jarque_bera
+        title = "Jarque-Bera"
+        test = stats.jarque_bera
     statistic, p_value = test(values)
     meaning = (
         "A small p-value says that they are not normal, as a large sample nearly always finds."

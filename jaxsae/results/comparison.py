@@ -17,6 +17,9 @@ MEAN = "mean"
 class Comparison(Results[Result]):
     """What ``compare`` returns: a mapping from each method's name to its result."""
 
+    def __init__(self, results: Mapping[str, Result]) -> None:
+        super().__init__({str(name): result for name, result in results.items()})
+
     def _by_quantity(self) -> dict[str, dict[str, Result]]:
         found: dict[str, dict[str, Result]] = {MEAN: dict(self)}
         for method, result in self.items():
@@ -97,4 +100,4 @@ def compare(results: Mapping[str, Result]) -> Comparison:
     for name, result in results.items():
         estimated = result.areas[~np.isnan(result.estimate)]
         match(list(estimated), list(results[widest].areas), repr(name), repr(widest))
-    return Comparison({str(name): result for name, result in results.items()})
+    return Comparison(results)

@@ -3,7 +3,7 @@
 import os
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, NamedTuple, Self, TypedDict, cast
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from scipy.special import ndtri
 from ..data.labels import match
 from ..data.survey import Areas, finite_number
 from ..data.table import Floats
-from ..diagnostics import diagnose
+from ..diagnostics import MOST_RHAT, diagnose
 from ..errors import InputError, optional_module, require_choice
 from . import intervals, storage
 from .benchmarking import Benchmark
@@ -30,7 +30,12 @@ from .result import (
     require_additive,
 )
 
+if TYPE_CHECKING:
+    import xarray
+    from scipy.sparse import csr_array
+
 INTERVALS = ("calibrated", "posterior", "hpd", "wdp", "wdp_simulated")
+_ENOUGH_DRAWS = 50, 200  # a tenth of the draws must be effective, but within these limits
 _RESOLUTION = 1e-13  # draws that differ by less than this share of their size are equal
 
 
@@ -56,7 +61,7 @@ class Posterior(Result):
     mcse: Floats
     interval: str = "posterior"
     indicators: dict[str, "Posterior"] = field(default_factory=dict)  # type: ignore[assignment]
-    settings: dict[str, Any] = field(default_factory=dict)
+    settings: dict = field(default_factory=dict)
     units: pd.DataFrame | None = None
     parameter_draws: dict[str, Floats] = field(default_factory=dict)
     _widened_draws: Floats | None = None  # if absent, ``draws`` times ``_widening`` within range
@@ -139,7 +144,7 @@ class Posterior(Result):
             ends = self._widened(ends, self._widening)
         return sd, ends[0], ends[1]
 
-    def _combine(self, labels: list, matrix: Any, name: str, limits: Limits) -> "Posterior":
+    def _combine(self, labels: list, matrix: "csr_array", name: str, limits: Limits) -> "Posterior":
         """Return linear combinations (rows of a sparse matrix) of the areas, draw by draw."""
 
         def combined(draws: Floats) -> Floats:
@@ -233,7 +238,8 @@ class Posterior(Result):
         """
         from .ranking import ranks
 
-        ranked, tail = ranks(self._calibrated), (1 - finite_number("level", level, 0, 1)) / 2
+        ranked = ranks(self._calibrated)
+        tail = (1 - finite_number("level", level, 0, 1)) / 2
         lower, upper = np.quantile(ranked, [tail, 1 - tail], axis=0, method="inverted_cdf")
         columns = {"rank": ranked.mean(axis=0), "lower": lower, "upper": upper}
         return pd.DataFrame(self._by_label(columns | {"status": self.status}))
@@ -300,9 +306,9 @@ class Posterior(Result):
         others = {name: fit.draws for name, fit in self.indicators.items()}
         return {"theta": self.draws} | others | self.parameter_draws
 
-    def to_xarray(self) -> Any:
+    def to_xarray(self) -> "xarray.Dataset":
         """Return the draws as an ``xarray.Dataset`` that ArviZ reads; the areas' are ``theta``."""
-        xarray = optional_module("xarray", "arviz")
+        library = optional_module("xarray", "arviz")
         variables = {
             name: (("chain", "draw", "area")[: draws.ndim], draws)
             for name, draws in self._variables().items()
@@ -313,7 +319,7 @@ class Posterior(Result):
             "draw": np.arange(count),
             "area": list(self.areas),
         }
-        return xarray.Dataset(variables, coordinates)
+        return library.Dataset(variables, coordinates)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the draws, settings and notes to a file that ``jaxsae.load`` opens.
@@ -343,11 +349,24 @@ def load(path: str | os.PathLike[str]) -> Posterior:
         >>> fit.save("income.npz")
         >>> again = jaxsae.load("income.npz")
     """
-    return storage.read(path, _KINDS)
+    return cast(Posterior, storage.read(path, _KINDS))
 
 
 def sd_of(draws: Floats) -> Floats:
     return np.where(np.ptp(draws, axis=0) == 0, 0, draws.std(axis=0, ddof=len(draws) > 1))
+
+
+class Judged(TypedDict):
+    """The fields of a ``Posterior`` that follow from its draws."""
+
+    _areas: Areas
+    draws: Floats
+    estimate: Floats
+    sd: Floats
+    status: NDArray[np.object_]
+    ess: Floats
+    rhat: Floats
+    mcse: Floats
 
 
 def judge(
@@ -357,23 +376,31 @@ def judge(
     resolution: float = 0.0,
     most_ess: Floats | None = None,
     independent: bool = False,
-) -> dict[str, Any]:
+) -> Judged:
     """Diagnose draws, flag the areas that mixed badly, and return the fields of a ``Posterior``.
 
     ``most_ess`` is a limit on the ESS that the sampler knows of but the draws may not show.
     Draws that are ``independent`` can only be too few, whatever noisy diagnostics say.
     """
     flat = draws.reshape(-1, draws.shape[2])
-    ess, rhat, mcse = found = diagnose(draws, resolution)
+    ess, rhat, mcse = diagnose(draws, resolution)
     hidden = ess if most_ess is None else np.where(mcse == 0, ess, np.minimum(ess, most_ess))
     estimate = np.where(np.ptp(flat, axis=0) == 0, flat[0], flat.mean(axis=0))
     why = "No draw could be made for {}. Remove or loosen a constraint there."
     flag(status, areas, np.isnan(estimate), "failed", why)
     why = "The chains mixed poorly in {}, so do not rely on the results there. Raise num_samples."
-    enough = np.clip(len(flat) / 10, 50, 200)
-    mixed = (hidden >= enough) & (rhat < 1.05)
+    enough = np.clip(len(flat) / 10, *_ENOUGH_DRAWS)
+    mixed = (hidden >= enough) & (rhat < MOST_RHAT)
     if independent and most_ess is not None:
         mixed |= most_ess >= enough
     flag(status, areas, ~mixed, "poor mixing", why)
-    fields = {"draws": draws, "estimate": estimate, "sd": sd_of(flat), "status": status}
-    return fields | found._asdict() | {"_areas": areas}
+    return Judged(
+        _areas=areas,
+        draws=draws,
+        estimate=estimate,
+        sd=sd_of(flat),
+        status=status,
+        ess=ess,
+        rhat=rhat,
+        mcse=mcse,
+    )

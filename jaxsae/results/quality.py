@@ -63,9 +63,11 @@ class Quality:
         return np.array(GRADES, object)[ranks]
 
     def __str__(self) -> str:
-        measure, form = "coefficient of variation (CV)", "{:.1%}"
+        measure = "coefficient of variation (CV)"
+        form = "{:.1%}"
         if self.margin is not None:
-            measure, form = "margin of error", "{:g}"
+            measure = "margin of error"
+            form = "{:g}"
         first, second = map(form.format, self._limits)
         return (
             f"An estimate is graded “publish” if its {measure} is at most {first}, “caution” up to "

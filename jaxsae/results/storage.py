@@ -3,9 +3,9 @@
 import json
 import os
 import zipfile
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import fields
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -31,10 +31,10 @@ def _field_names(kind: type) -> dict[str, str]:
     return {field.name.lstrip("_"): field.name for field in fields(kind)}
 
 
-def _pack(value: Any, arrays: dict[str, np.ndarray], kinds: Kinds) -> Any:
+def _pack(value: object, arrays: dict[str, np.ndarray], kinds: Kinds) -> object:
     """Describe a value in JSON, moving its numeric arrays into ``arrays``."""
 
-    def each(items: Any) -> list:
+    def each(items: Iterable[object]) -> list:
         return [_pack(item, arrays, kinds) for item in items]
 
     if isinstance(value, kinds.posterior):
@@ -65,7 +65,7 @@ def _areas(
     return Areas(Table(frame, "areas"), pd.Index(labels), sizes, tuple(key))
 
 
-def _unpack(value: Any, arrays: Any, kinds: Kinds) -> Any:
+def _unpack(value: object, arrays: Mapping[str, np.ndarray], kinds: Kinds) -> object:
     if not isinstance(value, dict):
         return value
     ((kind, content),) = value.items()
@@ -75,7 +75,7 @@ def _unpack(value: Any, arrays: Any, kinds: Kinds) -> Any:
         names = _field_names(kinds.posterior)
         found = {names[name]: _unpack(item, arrays, kinds) for name, item in content.items()}
         return kinds.posterior(**found)
-    items = [_unpack(item, arrays, kinds) for item in content]
+    items: list = [_unpack(item, arrays, kinds) for item in content]
     builders = {
         "areas": lambda: _areas(*items),
         "frame": lambda: pd.DataFrame(dict(items)),
@@ -89,7 +89,7 @@ def _unpack(value: Any, arrays: Any, kinds: Kinds) -> Any:
 
 
 def write(result: object, path: str | os.PathLike[str], kinds: Kinds) -> None:
-    arrays: dict[str, Any] = {}
+    arrays: dict = {}
     record = {
         "format": FORMAT,
         "version": VERSION,
@@ -100,7 +100,7 @@ def write(result: object, path: str | os.PathLike[str], kinds: Kinds) -> None:
         np.savez(file, description=np.frombuffer(json.dumps(record).encode(), np.uint8), **arrays)
 
 
-def read(path: str | os.PathLike[str], kinds: Kinds) -> Any:
+def read(path: str | os.PathLike[str], kinds: Kinds) -> object:
     try:
         with np.load(path, allow_pickle=False) as arrays:
             record = json.loads(arrays["description"].tobytes())

@@ -59,7 +59,8 @@ class Alpha(NamedTuple):
     def sites(self, cells: Indices | None, keep_empty: bool = False) -> Sites:
         units, alpha = self.by_unit()
         if not keep_empty:
-            units, alpha = units[alpha > 0], alpha[alpha > 0]
+            units = units[alpha > 0]
+            alpha = alpha[alpha > 0]
         if cells is None:
             return Sites(units, alpha, np.arange(len(units)), units)
         _, first, site = np.unique(cells[units], return_index=True, return_inverse=True)

@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from ..errors import InputError, suggestion
 from . import thesis
@@ -23,7 +23,7 @@ class Entry(NamedTuple):
     remarks: Callable[[Study], list[str]] | None = None
 
 
-def _paper(name: str) -> Callable[..., Any]:
+def _paper(name: str) -> Callable[..., list]:
     """Import late, since that module loads NumPyro."""
     return lambda *given: getattr(importlib.import_module(".papers", __package__), name)(*given)
 
@@ -81,7 +81,7 @@ def named_study(
     replicates: int | None = None,
     *,
     seed: int = 0,
-    population: Any = None,
+    population: object = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
 ) -> Study:

@@ -3,18 +3,18 @@
 import json
 import os
 from pathlib import Path
-from typing import Any
 
 from ..data.output import check_writable, replacing
 from ..errors import InputError
 
-FORMAT, VERSION = "jaxsae study", 1
+FORMAT = "jaxsae study"
+VERSION = 1
 
 
 class Checkpoint:
     def __init__(self, path: str | os.PathLike[str] | None, fingerprint: str) -> None:
         self.path = None if path is None else Path(path)
-        self.batches: dict[str, Any] = {}
+        self.batches: dict[str, dict] = {}
         if self.path is None:
             return
         check_writable(self.path)
@@ -42,7 +42,7 @@ class Checkpoint:
             )
         os.truncate(self.path, len(whole))
 
-    def add(self, batch: str, record: dict[str, Any]) -> None:
+    def add(self, batch: str, record: dict) -> None:
         self.batches[batch] = record = {"batch": batch} | record
         if self.path is not None:
             with self.path.open("a", encoding="utf-8") as file:

@@ -7,7 +7,6 @@ Samples gain the column ``weight``; those drawn in one stage without replacement
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,19 +19,21 @@ from ..dirichlet.design import prepare_design
 from ..dirichlet.feasibility import is_feasible
 from ..errors import InputError
 
-Sizes = int | Mapping[Any, int]
+Sizes = int | Mapping
 
 
 class Population:
     """A table of every unit, with what a census would know of each area."""
 
-    def __init__(self, frame: Any, y: str, area: Key) -> None:
-        self.table, self.y, self.area = Table(frame, "population"), y, area
+    def __init__(self, frame: object, y: str, area: Key) -> None:
+        self.table = Table(frame, "population")
+        self.y = y
+        self.area = area
         self.frame = self.table.frame
         self.table.refuse(np.isnan(self.table.numbers(y)), y, "missing", "Remove those units.")
-        self._members: dict[tuple[str, ...], dict[Any, NDArray[np.intp]]] = {}
+        self._members: dict[tuple[str, ...], dict[object, NDArray[np.intp]]] = {}
 
-    def members(self, key: Key) -> dict[Any, NDArray[np.intp]]:
+    def members(self, key: Key) -> dict[object, NDArray[np.intp]]:
         names = names_of(key)
         if names not in self._members:
             self.table.refuse(self.table.is_missing(key), key, "missing", "Fill them in.")
@@ -41,7 +42,7 @@ class Population:
             self._members[names] = dict(zip(labels, rows, strict=True))
         return self._members[names]
 
-    def _means(self, values: Any) -> list[float]:
+    def _means(self, values: NDArray) -> list[float]:
         return [values[rows].mean() for rows in self.members(self.area).values()]
 
     @cached_property
@@ -51,7 +52,8 @@ class Population:
     @cached_property
     def areas(self) -> pd.DataFrame:
         """Each area's size ``N``, and its mean of every numeric column but y."""
-        members, numeric = self.members(self.area), self.frame.select_dtypes(["number", "bool"])
+        members = self.members(self.area)
+        numeric = self.frame.select_dtypes(["number", "bool"])
         means = {
             name: self._means(self.table.numbers(name))
             for name in numeric
@@ -61,7 +63,7 @@ class Population:
         keys = areas_among(self.table, self.area).to_dict("list")
         return pd.DataFrame(keys | means | {"N": sizes})
 
-    def sample(self, rows: Sequence[Any], **columns: Sequence[Any]) -> pd.DataFrame:
+    def sample(self, rows: Sequence[NDArray], **columns: Sequence[NDArray]) -> pd.DataFrame:
         if taken := [name for name in columns if name in self.frame]:
             raise InputError(
                 f"The design adds the column {taken[0]!r}. Rename the population's own."
@@ -98,7 +100,9 @@ class Stratified:
     n: Sizes
 
     def __call__(self, population: Population, generator: np.random.Generator) -> pd.DataFrame:
-        rows, weights, sizes = [], [], []
+        rows = []
+        weights = []
+        sizes = []
         for label, members in population.members(self.strata).items():
             count = min(_size(self.n, label), len(members))
             rows.append(generator.choice(members, count, replace=False))
@@ -142,12 +146,15 @@ class ProportionalToSize:
     n: Sizes
 
     def __call__(self, population: Population, generator: np.random.Generator) -> pd.DataFrame:
-        measure, rows, weights = population.table.numbers(self.measure), [], []
+        measure = population.table.numbers(self.measure)
+        rows = []
+        weights = []
         population.table.refuse(
             ~(measure > 0), self.measure, "not positive", "Every unit needs a chance."
         )
         for label, members in population.members(population.area).items():
-            count, total = _size(self.n, label), measure[members].sum()
+            count = _size(self.n, label)
+            total = measure[members].sum()
             rows.append(generator.choice(members, count, p=measure[members] / total))
             weights.append(total / (count * measure[rows[-1]]))
         return population.sample(rows, weight=weights)

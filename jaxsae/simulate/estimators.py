@@ -6,9 +6,10 @@ from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor, Future, wait
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import pandas as pd
+from numpy.typing import NDArray
 
 from ..data.survey import finite_number
 from ..dirichlet.estimator import gcdp
@@ -20,7 +21,8 @@ from ..results.posterior import Posterior
 from ..results.result import Result, Results
 from ..sampling.engine import sample_models
 
-Columns: TypeAlias = pd.DataFrame | dict[str, Any]
+Columns: TypeAlias = pd.DataFrame | dict[str, NDArray | pd.Index]
+Outcome = TypeVar("Outcome")
 _RERUNS = 2
 # A checkpoint knows a study by its estimators' repr. These are left out of it at their defaults,
 # so that a checkpoint from before they existed still resumes.
@@ -38,10 +40,10 @@ class Started(NamedTuple):
     """An estimator at work on a batch. ``finish`` waits for any sampling."""
 
     sampling: Future | None
-    finish: Callable[[], list[Any]]
+    finish: Callable[[], list]
 
 
-def _attempt(work: Callable[..., Any], *arguments: Any) -> Any:
+def _attempt(work: Callable[..., Outcome], *arguments: object) -> Outcome | Exception:
     """Return an exception in place of raising it, so that the study can count it."""
     try:
         return work(*arguments)
@@ -49,12 +51,12 @@ def _attempt(work: Callable[..., Any], *arguments: Any) -> Any:
         return error
 
 
-def _call(function: Callable[..., Any], replicate: Replicate) -> Any:
+def _call(function: Callable[..., object], replicate: Replicate) -> object:
     seed = {"seed": replicate.seed} if "seed" in inspect.signature(function).parameters else {}
     return function(replicate.sample.copy(), replicate.areas.copy(), **seed)
 
 
-def _least_ess(fit: Any) -> float:
+def _least_ess(fit: object) -> float:
     if isinstance(fit, Results):
         return min(map(_least_ess, fit.values()))
     return fit.ess.min() if isinstance(fit, Posterior) else math.inf
@@ -75,13 +77,16 @@ class GCDP:
         >>> method = jaxsae.simulate.GCDP(y="income", area="county", size="N")
     """
 
-    def __init__(self, *, also: Sequence[str] = (), least_ess: float = 0, **arguments: Any) -> None:
+    def __init__(
+        self, *, also: Sequence[str] = (), least_ess: float = 0, **arguments: object
+    ) -> None:
         try:
             bound = inspect.signature(gcdp).bind(None, **arguments)
         except TypeError as error:
             raise InputError(f"GCDP takes the arguments of gcdp, but {error}.") from None
         bound.apply_defaults()
-        self.also, self.arguments = tuple(also), bound.arguments
+        self.also = tuple(also)
+        self.arguments = bound.arguments
         if self.arguments["mean_weights"] is None:  # a study has no other use for them
             self.arguments["mean_weights"] = "wdp_simulated" in (*also, self.arguments["interval"])
         self.least_ess = finite_number("least_ess", least_ess)
@@ -96,7 +101,7 @@ class GCDP:
 
     def _plan(self, replicate: Replicate, reruns: int) -> Plan:
         sample, areas, _, seed = replicate
-        given: dict[str, Any] = dict(self.arguments, sample=sample, areas=areas, seed=seed)
+        given: dict = dict(self.arguments, sample=sample, areas=areas, seed=seed)
         given["num_samples"] *= 3**reruns
         return plan_runs(Request(**given))
 
@@ -112,9 +117,9 @@ class GCDP:
         if self.arguments["mesh"] is not None:  # two programs must not share its devices
             wait([sampling])
 
-        def finish() -> list[Any]:
+        def finish() -> list[object]:
             draws = iter(sampling.result())
-            fits = [
+            fits: list[object] = [
                 finish_plan(plan, [next(draws) for _ in plan.runs])
                 if isinstance(plan, Plan)
                 else plan
@@ -145,15 +150,18 @@ class Batched:
         ... )
     """
 
-    function: Callable[..., Any]
+    function: Callable[..., object]
 
-    def _fit_all(self, replicates: Sequence[Replicate]) -> list[Any]:
+    def _fit_all(self, replicates: Sequence[Replicate]) -> list[object]:
         from ..hb.interception import sampled_together  # loads NumPyro
 
         return sampled_together([partial(_attempt, _call, self.function, r) for r in replicates])
 
 
-def _tables(name: str, output: Any, level: float, also: Sequence[str]) -> dict[str, Columns]:
+Estimator: TypeAlias = GCDP | Batched | Callable[..., object]
+
+
+def _tables(name: str, output: object, level: float, also: Sequence[str]) -> dict[str, Columns]:
     if isinstance(output, Mapping):
         return {
             m: t
@@ -176,11 +184,11 @@ def _tables(name: str, output: Any, level: float, also: Sequence[str]) -> dict[s
 
 
 def _start(
-    name: str, estimator: Any, replicates: Sequence[Replicate], level: float, pool: Executor
+    name: str, estimator: Estimator, replicates: Sequence[Replicate], level: float, pool: Executor
 ) -> Started:
     also = estimator.also if isinstance(estimator, GCDP) else ()
 
-    def tabulated(outputs: list[Any]) -> list[Any]:
+    def tabulated(outputs: list[object]) -> list[object]:
         return [
             out if isinstance(out, Exception) else _attempt(_tables, name, out, level, also)
             for out in outputs
@@ -197,7 +205,10 @@ def _start(
 
 
 def start_estimators(
-    estimators: Mapping[str, Any], replicates: Sequence[Replicate], level: float, pool: Executor
+    estimators: Mapping[str, Estimator],
+    replicates: Sequence[Replicate],
+    level: float,
+    pool: Executor,
 ) -> dict[str, Started]:
     """Each finishes with tables by method for every replicate, or else the exception raised."""
     samplers_first = sorted(estimators, key=lambda name: not isinstance(estimators[name], GCDP))

@@ -1,7 +1,7 @@
 """The simulations of the three papers on hierarchical Bayes models."""
 
 from functools import partial
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 import pandas as pd
@@ -9,16 +9,25 @@ import pandas as pd
 from .. import hb
 from ..classical.design_based.estimator import direct
 from .designs import Population, ProportionalToSize
-from .estimators import Batched
+from .estimators import Batched, Estimator
 from .runner import Scenario, sampled
 from .scoring import Study
 
 _VAGUE = hb.InverseGamma(0.001, 0.001)
-_SHORT: dict[str, Any] = {"num_chains": 2, "num_warmup": 150, "num_samples": 400, "progress": False}
+
+
+class _Effort(TypedDict, total=False):
+    num_chains: int
+    num_warmup: int
+    num_samples: int
+    progress: bool
+
+
+_SHORT = _Effort(num_chains=2, num_warmup=150, num_samples=400, progress=False)
 
 
 def you_rao() -> list[Scenario]:
-    methods = {
+    methods: dict[str, Estimator] = {
         "direct": lambda sample, _: direct(sample, "y", "area", "weight", df=np.inf),
         "pseudo": Batched(
             lambda sample, _, seed: hb.pseudo(
@@ -31,7 +40,9 @@ def you_rao() -> list[Scenario]:
             )
         ),
     }
-    generator, area, scenarios = np.random.default_rng(0), np.repeat(np.arange(1, 31), 200), []
+    generator = np.random.default_rng(0)
+    area = np.repeat(np.arange(1, 31), 200)
+    scenarios = []
     for number, sigma_v in enumerate((10, 8, 6), 1):
         effects = generator.standard_normal(30)
         y = (
@@ -59,7 +70,8 @@ def liu_lahiri_kalton() -> list[Scenario]:
         sizes, np.array([0.068, 0.133, 0.078]) * generator.lognormal(0, 0.09, (51, 1))
     )
     n = np.maximum(np.round(sizes * 1500 / sizes.sum(axis=0)), 2).astype(int)
-    weights, states = sizes / sizes.sum(axis=1, keepdims=True), np.arange(1, 52)
+    weights = sizes / sizes.sum(axis=1, keepdims=True)
+    states = np.arange(1, 52)
     areas = pd.DataFrame(
         {"area": states, "n": n.sum(axis=1), "deff": n.sum(axis=1) * np.sum(weights**2 / n, axis=1)}
     )
@@ -70,7 +82,7 @@ def liu_lahiri_kalton() -> list[Scenario]:
         national = np.average(p, weights=sizes.sum(axis=1))
         return areas.assign(p=p, psi=national * (1 - national) * areas.deff / areas.n), areas, truth
 
-    def fit(model: int, sample: pd.DataFrame, _: pd.DataFrame, seed: int) -> Any:
+    def fit(model: int, sample: pd.DataFrame, _: pd.DataFrame, seed: int) -> hb.HierarchicalFit:
         variance = "psi" if model <= 2 else None
         return hb.proportions(
             "p ~ 1", sample, "area", "n", "deff", variance, model, _VAGUE, seed=seed, **_SHORT
@@ -83,10 +95,12 @@ def liu_lahiri_kalton() -> list[Scenario]:
     ]
 
 
-def _beta_binomials(theta: float, strength: float, options: dict[str, Any]) -> dict[str, Any]:
+def _beta_binomials(theta: float, strength: float, options: _Effort) -> dict[str, Batched]:
     """``-areas`` scores the areas' probabilities, and ``-overall`` their weighted mean."""
 
-    def fit(overall: Any, sample: pd.DataFrame, _: pd.DataFrame, seed: int) -> Any:
+    def fit(
+        overall: float | hb.Beta | None, sample: pd.DataFrame, _: pd.DataFrame, seed: int
+    ) -> dict[str, object]:
         result = hb.beta_binomial(
             sample, "s", "n", "area", overall, interval="hpd", seed=seed, **options
         )

@@ -6,7 +6,7 @@ import warnings
 from collections import deque
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,7 +19,7 @@ from ..errors import InputError, SamplingWarning, warn
 from ..progress import progress_bar
 from .checkpoint import Checkpoint
 from .designs import Design, Population
-from .estimators import GCDP, Batched, Columns, Replicate, Started, start_estimators
+from .estimators import GCDP, Batched, Columns, Estimator, Replicate, Started, start_estimators
 from .scoring import Study
 
 _BATCH = 32
@@ -33,7 +33,7 @@ class Scenario(NamedTuple):
 
     name: str
     draw: Callable[[np.random.Generator], tuple[pd.DataFrame, pd.DataFrame, pd.Series]]
-    estimators: Mapping[str, Any]
+    estimators: Mapping[str, Estimator]
     repeated: bool = True  # real data are fitted once
 
 
@@ -41,7 +41,7 @@ def sampled(
     name: str,
     population: Population | Callable[..., Population],
     design: Design,
-    estimators: Mapping[str, Any],
+    estimators: Mapping[str, Estimator],
 ) -> Scenario:
     def draw(generator: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame, pd.Series]:
         current = population if isinstance(population, Population) else population(generator)
@@ -62,9 +62,11 @@ def _aligned(table: Columns, truth: pd.Series) -> list[list]:
     if len(set(labels)) < len(labels):
         raise InputError("An estimator must return one row for each area.")
     if "truth" not in table:
-        given, labels = labels, truth.index.tolist()
+        given = labels
+        labels = truth.index.tolist()
         places = match(given, labels, "The estimator's table")
-    numbers, doubtful = np.full((len(labels), len(_NUMBERS)), np.nan), np.zeros(len(labels), bool)
+    numbers = np.full((len(labels), len(_NUMBERS)), np.nan)
+    doubtful = np.zeros(len(labels), bool)
     for column, name in enumerate(_NUMBERS):
         if name in table:
             numbers[places, column] = table[name]
@@ -89,10 +91,11 @@ class _Batch(NamedTuple):
         return all(not sampling or sampling.done() for sampling, _ in self.outputs.values())
 
 
-def _record(batch: _Batch) -> dict[str, Any]:
+def _record(batch: _Batch) -> dict:
     """Wait for a batch's estimators, and list what they found."""
     _, scenario, numbers, replicates, outputs = batch
-    rows, failures = [], []
+    rows = []
+    failures = []
     for name, started in outputs.items():
         for number, replicate, output in zip(numbers, replicates, started.finish(), strict=True):
             try:
@@ -123,11 +126,11 @@ def _fingerprint(scenarios: Sequence[Scenario], seed: int, level: float) -> str:
 
     A function is known by its name alone.
     """
-    parts: list[Any] = [seed, level]
+    parts: list[object] = [seed, level]
     for place, scenario in enumerate(scenarios):
         parts += [
             scenario.name,
-            [(n, repr(e) * isinstance(e, GCDP)) for n, e in scenario.estimators.items()],
+            [(n, repr(e) if isinstance(e, GCDP) else "") for n, e in scenario.estimators.items()],
         ]
         parts += [
             table.to_csv(float_format="%.9g", lineterminator="\n")
@@ -143,9 +146,11 @@ def _run_batches(
     level: float,
     store: Checkpoint,
     advance: Callable[[float], None],
-) -> list[dict[str, Any]]:
+) -> list[dict]:
     """Start each batch while the last is still sampling, so that no core waits."""
-    keys, pending, pool = [], deque[_Batch](), ThreadPoolExecutor(_BACKGROUND)
+    keys = []
+    pending = deque[_Batch]()
+    pool = ThreadPoolExecutor(_BACKGROUND)
 
     def finish(leaving: int) -> None:
         while pending and (len(pending) > leaving or pending[0].done()):
@@ -180,7 +185,8 @@ def run_scenarios(
     progress: bool | None = None,
     notes: Sequence[str] = (),
 ) -> Study:
-    count, seed = whole_number("replicates", replicates, 1), whole_number("seed", seed, 0)
+    count = whole_number("replicates", replicates, 1)
+    seed = whole_number("seed", seed, 0)
     level = finite_number("level", level, 0, 1)
     store = Checkpoint(checkpoint, _fingerprint(scenarios, seed, level) if checkpoint else "")
     counts = [count if scenario.repeated else 1 for scenario in scenarios]
@@ -198,7 +204,8 @@ def run_scenarios(
         rows, columns=["scenario", "method", "replicate", "area", "doubtful", *_NUMBERS]
     )
     failures = pd.DataFrame(failed, columns=["scenario", "method", "replicate", "error"])
-    redrawn, notes = sum(record["redrawn"] for record in records), list(notes)
+    redrawn = sum(record["redrawn"] for record in records)
+    notes = list(notes)
     if redrawn:
         notes.append(f"{redrawn} samples could not meet the constraints, and were redrawn.")
     for method, group in failures.groupby("method", sort=False):
@@ -211,9 +218,9 @@ def run_scenarios(
 
 
 def study(
-    population: Any,
+    population: object,
     design: Design,
-    estimators: Mapping[str, Any],
+    estimators: Mapping[str, Estimator],
     *,
     y: str,
     area: Key,

@@ -39,7 +39,8 @@ class Study:
     @cached_property
     def _scores(self) -> pd.DataFrame:
         rows = self.estimates
-        error, length = rows.estimate - rows.truth, rows.upper - rows.lower
+        error = rows.estimate - rows.truth
+        length = rows.upper - rows.lower
         covered = (
             ((rows.lower <= rows.truth) & (rows.truth <= rows.upper))
             .astype(float)
@@ -90,7 +91,8 @@ class Study:
 
     def _ratios_with_errors(self) -> pd.DataFrame:
         """These are not means over replicates, so their errors come from the jackknife."""
-        rows, names = self._scores, ["bias", "truth", "mse"]
+        rows = self._scores
+        names = ["bias", "truth", "mse"]
         groups = rows.groupby(_KEYS, sort=False)[names]
         others = (groups.transform("sum") - rows[names].fillna(0)) / (
             groups.transform("count") - rows[names].notna()
@@ -114,7 +116,9 @@ class Study:
             "failed",
             "doubtful",
         ]
-        table = self.summary()[shown[self.estimates.scenario.nunique() == 1 :]]
+        if self.estimates.scenario.nunique() == 1:
+            shown.remove("scenario")
+        table = self.summary()[shown]
         return table.dropna(axis=1, how="all").to_string(index=False, float_format="{:.4g}".format)
 
     def __repr__(self) -> str:

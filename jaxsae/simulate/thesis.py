@@ -1,7 +1,6 @@
 """The studies of the thesis's chapters 5 and 6."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,14 +12,15 @@ from ..classical.nested_error import nested_error
 from ..data.table import Table
 from ..dirichlet.constraints import Mean
 from ..dirichlet.runs import Plan
+from ..results.result import Result
 from .designs import Feasible, Population, SimpleRandom
-from .estimators import GCDP, Replicate
+from .estimators import GCDP, Estimator, Replicate
 from .runner import Scenario, sampled
 from .thesis_populations import thesis_population
 
 _LEAST_ESS = 400
 # Single precision meets the constraints to about 1e-5 sd, far inside the Monte Carlo error.
-_OPTIONS: dict[str, Any] = {"size": "N", "least_ess": _LEAST_ESS, "dtype": "float32"}
+_OPTIONS: dict = {"size": "N", "least_ess": _LEAST_ESS, "dtype": "float32"}
 
 
 def _eblup(formula: str, y: str, area: str, pooled: bool) -> Callable:
@@ -29,9 +29,10 @@ def _eblup(formula: str, y: str, area: str, pooled: bool) -> Callable:
     Binary samples may be constant, so pool.
     """
 
-    def fit(sample: pd.DataFrame, areas: pd.DataFrame) -> Any:
+    def fit(sample: pd.DataFrame, areas: pd.DataFrame) -> Result:
         known = dict(areas.items())
-        values, labels = sample[y].to_numpy(), sample[area].to_numpy()
+        values = sample[y].to_numpy()
+        labels = sample[area].to_numpy()
         groups = [values[labels == label] for label in known[area].tolist()]
         means, variances, n = np.transpose([(g.mean(), g.var(ddof=1), len(g)) for g in groups])
         table = {name: column.to_numpy() for name, column in known.items()}
@@ -43,7 +44,7 @@ def _eblup(formula: str, y: str, area: str, pooled: bool) -> Callable:
 
 def _methods(
     y: str, area: str, terms: str, constraints: list[Mean], binary: bool = False
-) -> dict[str, Any]:
+) -> dict[str, Estimator]:
     formula = f"{y} ~ {terms}"
     return {
         # The thesis's direct interval is the plain normal one.
@@ -61,7 +62,7 @@ def _methods(
 
 
 def _gcdp(y: str, area: str, constraints: list[Mean], epsilon: float = 1.0) -> GCDP:
-    options: dict[str, Any] = _OPTIONS | {"num_samples": 200, "also": ["wdp"]}
+    options: dict = _OPTIONS | {"num_samples": 200, "also": ["wdp"]}
     return GCDP(y=y, area=area, constraints=constraints, epsilon=epsilon, **options)
 
 
@@ -72,17 +73,16 @@ def _regression(terms: str) -> Callable:
 
 
 def continuous(model: int) -> list[Scenario]:
-    frame, constraints = thesis_population(model), [Mean("x")]
+    frame = thesis_population(model)
+    constraints = [Mean("x")]
     methods = _methods("y", "area", "x", constraints) | {"regression": _regression("x")}
     if model == 2:
         methods |= {
             f"gcdp-epsilon-{e:g}": _gcdp("y", "area", constraints, e) for e in (0.1, 0.5, 5, 15, 50)
         }
     if model > 2:
-        frame["x_squared"], methods["regression-quadratic"] = (
-            frame.x**2,
-            _regression("x + x_squared"),
-        )
+        frame["x_squared"] = frame.x**2
+        methods["regression-quadratic"] = _regression("x + x_squared")
     return [
         sampled(
             "n=5", Population(frame, "y", "area"), Feasible(SimpleRandom(5), constraints), methods
@@ -91,10 +91,8 @@ def continuous(model: int) -> list[Scenario]:
 
 
 def binary() -> list[Scenario]:
-    population, constraints = (
-        Population(thesis_population(5), "y", "area"),
-        [Mean("x1"), Mean("x2")],
-    )
+    population = Population(thesis_population(5), "y", "area")
+    constraints = [Mean("x1"), Mean("x2")]
     methods = _methods("y", "area", "x1 + x2", constraints, binary=True)
     return [
         sampled(f"n={n}", population, Feasible(SimpleRandom(n), constraints), methods)
@@ -122,7 +120,7 @@ class _Benchmarked(GCDP):
         return super()._plan(replicate._replace(areas=areas), reruns)
 
 
-def health(given: Any = None) -> list[Scenario]:
+def health(given: object = None) -> list[Scenario]:
     """``given`` is a user's own population, with the columns county, health, exercise and age."""
     table = Table(thesis_population("health") if given is None else given, "population")
     frame = pd.DataFrame(

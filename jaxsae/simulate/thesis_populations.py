@@ -93,8 +93,10 @@ def _continuous(model: int, row: tuple, generator: np.random.Generator) -> dict[
     x, y = generator.standard_normal((2, size))
     if model in _CURVES:
         # Bend x's distribution, not the curve, until the moments fit.
-        scores, noise = stats.norm.ppf((np.arange(size) + 0.5) / size), y
-        start, powers = stats.gamma(4).ppf(stats.norm.cdf(scores)), np.vander(scores / 2, 6)
+        scores = stats.norm.ppf((np.arange(size) + 0.5) / size)
+        noise = y
+        start = stats.gamma(4).ppf(stats.norm.cdf(scores))
+        powers = np.vander(scores / 2, 6)
 
         def bent(terms: Floats) -> tuple[Floats, Floats]:
             x = _matched(start * np.exp(powers @ terms), x_mean, x_variance)
@@ -124,10 +126,8 @@ def _binary(row: tuple, generator: np.random.Generator) -> dict[str, Floats]:
 
 def _across(row: tuple, generator: np.random.Generator) -> dict[str, Floats]:
     *correlations, y_mean, y_variance, x_mean, x_variance, share = row
-    x1, x2 = (
-        _matched(generator.gamma(x_mean, size=300), x_mean, x_variance),
-        _ones(300, 300 * share, generator),
-    )
+    x1 = _matched(generator.gamma(x_mean, size=300), x_mean, x_variance)
+    x2 = _ones(300, 300 * share, generator)
     return {
         "x1": x1,
         "x2": x2,

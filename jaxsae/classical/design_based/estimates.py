@@ -48,7 +48,8 @@ class Estimates:
 
     def _of(self, name: str, statistic: Statistic) -> tuple[Result, Flags]:
         """Return a result with Student's interval, and the areas that were not taken whole."""
-        survey, weights = self.survey, self.design.weights
+        survey = self.survey
+        weights = self.design.weights
         estimate = statistic.estimate(weights)
         found = self.design.spread(statistic, estimate)
         unknown = {
@@ -80,7 +81,8 @@ class Estimates:
 
     def _design_effect(self, values: Floats, variance: Floats) -> Floats:
         """Against simple random sampling without replacement."""
-        survey, weights = self.survey, self.design.weights
+        survey = self.survey
+        weights = self.design.weights
         plain = Quotient(survey, values, np.ones(len(values)))
         deviations = values - plain.estimate(weights)[survey.codes]
         weight_sums = survey.totals(weights)
@@ -99,7 +101,9 @@ class Estimates:
         if self.df == np.inf or not np.all((values == 0) | (values == 1)):
             return result
 
-        estimate, sd, freedom = result.estimate, result.sd, result._columns["df"]
+        estimate = result.estimate
+        sd = result.sd
+        freedom = result._columns["df"]
         weights = self.design.weights
         squares = np.where(self.survey.n > 0, self.survey.totals(weights**2), np.nan)
         kish_size = self.survey.totals(weights) ** 2 / squares
@@ -126,7 +130,8 @@ class Estimates:
 
     def _quantile(self, name: str, distribution: Distribution, q: float) -> Result:
         """Woodruff's method: invert the interval for the share at or below the estimate."""
-        survey, weights = self.survey, self.design.weights
+        survey = self.survey
+        weights = self.design.weights
         estimate = distribution.quantile(weights, np.full(len(survey.n), q))
         is_below = 1.0 * (distribution.y <= estimate[survey.codes])
         share, _ = self._of(name, Quotient(survey, is_below, np.ones(len(is_below))))
@@ -156,13 +161,15 @@ class Estimates:
         distribution = Distribution(self.survey, pooled.y)
         additive: bool | str = False
         if isinstance(kind, Total):
-            result, additive = self._total(name, pooled.y), "sum"
+            result = self._total(name, pooled.y)
+            additive = "sum"
         elif isinstance(kind, Quantile):
             result = self._quantile(name, distribution, kind.q)
         elif isinstance(kind, Ratio):
             result, _ = self._of(name, Quotient(self.survey, columns[0], columns[1]))
         elif kind._reducer() is None:
-            result, additive = self.mean(name, columns[0]), True
+            result = self.mean(name, columns[0])
+            additive = True
         else:
             result, _ = self._of(name, Functional(kind, distribution))
         return replace(result, method=f"direct, {name}", _additive=additive)

@@ -95,7 +95,7 @@ def direct(
         sample,
         area,
         areas,
-        numbers=[y, *needed, *[fpc] * isinstance(fpc, str)],
+        numbers=[y, *needed, *([fpc] if isinstance(fpc, str) else [])],
         weights=weights,
         size=size,
         labels=[key for key in (strata, clusters) if key is not None],

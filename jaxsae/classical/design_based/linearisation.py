@@ -105,7 +105,8 @@ def read_design(
         if key is not None:
             drawn &= ~survey.whole.is_missing(key)
     table = survey.whole.subset(drawn)
-    stratum, names = np.zeros(len(table), np.intp), ["the whole sample"]
+    stratum = np.zeros(len(table), np.intp)
+    names = ["the whole sample"]
     if strata is not None:
         stratum, names = table.groups(strata)
     cluster = np.arange(len(table))

@@ -1,8 +1,9 @@
 """Indicators that need a whole population in order, such as quantiles. Censuses are simulated."""
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from itertools import islice
+from itertools import islice, pairwise
 from typing import NamedTuple
 
 import jax
@@ -22,9 +23,9 @@ from .grouping import Grouping
 from .transformation import Transformation, base_of
 
 # A replicate's prediction needs only a few censuses, since their noise is taken out of the MSE.
-_INNER_CENSUSES = 8
+_INNER_CENSUSES = 4
 _JOB_UNITS = 32_768
-_FEW_SIZES = 32, 128, 512, 2048  # each padded size must be compiled; beyond these, they double
+_COMPILING = 8_000_000  # simulating so many units takes as long as compiling one more width
 _LAST = np.iinfo(np.int64).max
 _NO_SIGN = np.int32(0x7FFFFFFF)
 
@@ -68,9 +69,17 @@ def simulate(
     return state, jnp.stack([jax.vmap(kind._of_sorted)(weights, y) for kind in plan], axis=1)
 
 
-def _shape(count: int) -> tuple[int, int]:
-    width = next((size for size in _FEW_SIZES if size >= count), 1 << (count - 1).bit_length())
-    return max(_JOB_UNITS // width, 1), width
+def _widths(counts: Indices, censuses: int) -> Indices:
+    """Pad each domain to a power of two, or to the next one in use if that beats compiling."""
+    widths = 2 ** np.ceil(np.log2(counts)).astype(np.intp)
+    for width, wider in pairwise(np.unique(widths)):
+        if np.sum(widths == width) * (wider - width) * censuses < _COMPILING:
+            widths[widths == width] = wider
+    return widths
+
+
+def _censuses_in_a_job(width: int) -> int:
+    return max(_JOB_UNITS // width, 1)
 
 
 class Simulated(NamedTuple):
@@ -96,7 +105,7 @@ class Simulating:
         inner = np.repeat(self.bootstrap.refits, _INNER_CENSUSES)
         return np.concatenate([np.zeros(self.simulations, np.intp), self.bootstrap.truths, inner])
 
-    def _jobs(self, domain: int, seed: int) -> Iterator[Job]:
+    def _jobs(self, domain: int, width: int, seed: int) -> Iterator[Job]:
         laws = self.bootstrap.laws
         units = self.census.units(domain)
         # In this order, the draws do not depend on that of the census's rows.
@@ -104,7 +113,7 @@ class Simulating:
         units = units.at(np.lexsort(keys))
         groups, group = self.grouping.of(units.area, units.cluster)
         seen = np.flatnonzero(units.row != NONE)
-        rows, width = _shape(len(group))
+        rows = _censuses_in_a_job(width)
         padding = 0, width - len(group)
         weight = np.pad(units.weight / units.weight.max(), padding).astype(np.float32)
         is_unseen = np.pad(units.row == NONE, padding)
@@ -138,12 +147,17 @@ class Simulating:
 
     def run(self, seed: int, report: Callable[[float], None]) -> Simulated:
         counts = self.census.counts.tolist()
-        jobs = (job for domain in range(len(counts)) for job in self._jobs(domain, seed))
-        outputs = run_jobs(simulate, self.kinds, jobs, self.mesh)
         censuses = len(self._laws)
+        widths = _widths(self.census.counts, censuses).tolist()
+        jobs = (
+            job for domain, width in enumerate(widths) for job in self._jobs(domain, width, seed)
+        )
+        outputs = run_jobs(simulate, self.kinds, jobs, self.mesh)
         figures = []
-        for count in counts:
-            values = np.vstack(list(islice(outputs, -(-censuses // _shape(count)[0]))))
+        for count, width in zip(counts, widths, strict=True):
+            values = np.vstack(
+                list(islice(outputs, math.ceil(censuses / _censuses_in_a_job(width))))
+            )
             figures.append(self._figures(np.where(np.isfinite(values), values, np.nan)[:censuses]))
             report(count)
         return Simulated(*np.stack(figures, axis=-1))

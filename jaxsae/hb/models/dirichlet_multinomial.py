@@ -4,7 +4,7 @@ mu is uniform and tau has density 1 / (1 + tau)^2. With two categories it is the
 Log odds are taken against the last category.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from ...sampling.newton import solve
 from ..priors import free
+from .normal_effects import Values
 from .special import log_beta
 
 # The areas are as good as equal by here, and the prior leaves a chance of 1e-10 for more. Far
@@ -22,9 +23,9 @@ _GREATEST_TAU = 1e10
 
 
 class CountData(NamedTuple):
-    counts: Any  # (areas, categories)
-    weights: Any  # the overall shares are weights @ pi
-    overall: Any = None  # their fixed value, or the concentration of their prior
+    counts: Values  # (areas, categories)
+    weights: Values  # the overall shares are weights @ pi
+    overall: Values | None = None  # their fixed value, or the concentration of their prior
 
 
 def _log_shares(log_odds: Array) -> Array:
@@ -36,13 +37,16 @@ def _log_odds_moments(shapes: Array) -> tuple[Array, Array]:
 
     They only set the sampler's coordinates.
     """
-    mean, variance = jnp.log(shapes + 0.5) - 1 / shapes, 1 / (shapes + 0.5) + shapes**-2
+    mean = jnp.log(shapes + 0.5) - 1 / shapes
+    variance = 1 / (shapes + 0.5) + shapes**-2
     return mean[..., :-1] - mean[..., -1:], jnp.sqrt(variance[..., :-1] + variance[..., -1:])
 
 
 def dirichlet_multinomial(data: CountData, overall: str = "free", predict: bool = False) -> None:
     """``overall`` is ``"free"``, ``"fixed"`` or ``"prior"``."""
-    counts, n = data.counts, data.counts.sum(axis=1)
+    counts = jnp.asarray(data.counts)
+    known = jnp.asarray(0.0 if data.overall is None else data.overall)
+    n = counts.sum(axis=1)
     log_tau = jnp.log(20) + free("tau_raw")
     numpyro.factor("tau_prior", log_tau - 2 * jax.nn.softplus(log_tau))
     tau = jnp.exp(jnp.minimum(log_tau, jnp.log(_GREATEST_TAU)))
@@ -61,11 +65,11 @@ def dirichlet_multinomial(data: CountData, overall: str = "free", predict: bool 
         return
 
     if overall == "fixed":
-        target = jnp.log(data.overall[:-1] / data.overall[-1])
+        target = jnp.log(known[:-1] / known[-1])
     else:
-        middle, sd = _log_odds_moments(data.overall + counts.sum(axis=0))
+        middle, sd = _log_odds_moments(known + counts.sum(axis=0))
         target = middle + sd * free("overall_raw", centre.shape)
-        numpyro.factor("overall_prior", (data.overall - 1) @ _log_shares(target))
+        numpyro.factor("overall_prior", (known - 1) @ _log_shares(target))
     typical = counts + tau * rough / rough.sum()
     pi_sd = _log_odds_moments(typical)[1]
 

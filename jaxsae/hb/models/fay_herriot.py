@@ -1,19 +1,19 @@
 """y ~ N(theta, psi), theta ~ N(x beta, sigma2_v), with a flat prior on beta."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpyro
 
 from ..priors import Flat, VariancePrior, variance
-from .normal_effects import Normals
+from .normal_effects import Normals, Values
 
 
 class AreaData(NamedTuple):
-    x: Any
-    y: Any
-    precision: Any  # 1 / psi, or 0 where there is no direct estimate
-    typical: Any = 1.0  # a rough sigma2_v, which only centres the sampler
+    x: Values
+    y: Values
+    precision: Values  # 1 / psi, or 0 where there is no direct estimate
+    typical: float = 1.0  # a rough sigma2_v, which only centres the sampler
 
 
 def fay_herriot(data: AreaData, prior: VariancePrior = Flat(), predict: bool = False) -> None:

@@ -2,7 +2,7 @@
 models.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ import numpyro.distributions as dist
 from jax import Array
 
 from ..priors import HalfNormal, VariancePrior
-from .normal_effects import Normals, standardised_effects
+from .normal_effects import Normals, Values, standardised_effects
 from .special import log_gamma
 
 INVERSE_LINKS = {
@@ -23,17 +23,17 @@ INVERSE_LINKS = {
 
 
 class LinkedData(NamedTuple):
-    y: Any
-    spread: Any  # the variance, the squared CV, or deff / n, as ``sampling`` says
-    scale: Any
-    offset: Any
-    seen: Any
-    edge: Any  # proportions of 0 or 1, which get the binomial chance of that
+    y: Values
+    spread: Values  # the variance, the squared CV, or deff / n, as ``sampling`` says
+    scale: Values
+    offset: float
+    seen: Values
+    edge: Values  # proportions of 0 or 1, which get the binomial chance of that
     near: Normals  # a normal approximation, which holds x
-    typical: Any = 1.0
+    typical: float = 1.0
 
 
-def sampling_variance(sampling: str, mean: Any, spread: Any) -> Any:
+def sampling_variance(sampling: str, mean: Values, spread: Values) -> Values:
     return spread * {"known": 1, "cv": mean**2}.get(sampling, mean * (1 - mean))
 
 
@@ -53,10 +53,12 @@ def linked(
     # Areas that a term leaves out get harmless values, so that its gradient stays finite.
     ordinary = data.seen & ~data.edge
     safe: Array = jnp.where(ordinary, eta, -1)
-    mean, y = data.scale * INVERSE_LINKS[link](safe), jnp.where(ordinary, data.y, 0.5)
+    mean = data.scale * INVERSE_LINKS[link](safe)
+    y = jnp.where(ordinary, data.y, 0.5)
     spread = jnp.where(ordinary, data.spread, 0.5)
     if sampling == "beta":
-        a, b = mean * (1 / spread - 1), jax.nn.sigmoid(-safe) * (1 / spread - 1)
+        a = mean * (1 / spread - 1)
+        b = jax.nn.sigmoid(-safe) * (1 / spread - 1)
         density = (a - 1) * jnp.log(y) + (b - 1) * jnp.log1p(-y)
         density += log_gamma(1 / spread - 1) - log_gamma(a) - log_gamma(b)
         numpyro.factor("y", jnp.where(ordinary, density, 0).sum())

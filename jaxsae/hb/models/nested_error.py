@@ -1,20 +1,20 @@
 """y = x beta + v + e for each unit, with a flat prior on beta."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpyro
 
 from ..priors import Flat, InverseGamma, VariancePrior, variance
-from .normal_effects import Normals
+from .normal_effects import Normals, Values
 
 
 class UnitSums(NamedTuple):
-    n: Any
-    means: Any  # of (x, y) in each area
-    within: Any  # sums of products of (x, y) about those means
-    typical_v: Any = 1.0  # rough variances, which only centre the sampler
-    typical_e: Any = 1.0
+    n: Values
+    means: Values  # of (x, y) in each area
+    within: Values  # sums of products of (x, y) about those means
+    typical_v: float = 1.0  # rough variances, which only centre the sampler
+    typical_e: float = 1.0
 
 
 def nested_error(data: UnitSums, prior: VariancePrior = Flat(), predict: bool = False) -> None:

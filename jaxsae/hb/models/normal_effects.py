@@ -4,9 +4,10 @@ Where that likelihood is exact, they are integrated out. Where it is an approxim
 NUTS their centre and scale at every variance, which removes the funnel.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
+import numpy as np
 import numpyro
 import numpyro.distributions as dist
 from jax import Array
@@ -15,6 +16,8 @@ from jax.typing import ArrayLike
 
 from ..priors import VariancePrior, free, variance
 
+Values: TypeAlias = Array | np.ndarray  # NumPy arrays on the way in, and traced ones inside
+
 # The sd of the coefficients' prior on a log or logit scale, for covariates of unit variance.
 COEFFICIENT_SD = 10.0
 
@@ -22,10 +25,10 @@ COEFFICIENT_SD = 10.0
 class Normals(NamedTuple):
     """Area means ``y ~ N(x beta + v, 1 / precision)``, and what else is known of beta."""
 
-    x: Any
-    y: Any
-    precision: Any  # 0 for an area with no data
-    within: Any  # sums of products of (x, y) about the areas' means, over the error variance
+    x: Values
+    y: Values
+    precision: Values  # 0 for an area with no data
+    within: Values  # sums of products of (x, y) about the areas' means, over the error variance
 
     def regression(self, sigma2: Array) -> tuple[Array, Array, Array]:
         """Return beta's mean, the Cholesky factor of its precision, and the marginal log
