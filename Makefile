@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs
 
 demo: .venv/runtime
 	$(BIN)/jaxsae demo
@@ -13,6 +13,9 @@ lint: .venv/development
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/development
+	$(BIN)/mkdocs build
 
 .venv/runtime: pyproject.toml
 	$(PYTHON) -m venv .venv

@@ -8,9 +8,10 @@ import pytest
 from click.testing import CliRunner
 from support import ROOT
 
+import jaxsae
 from jaxsae.cli import main
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
@@ -30,12 +31,18 @@ def test_python_blocks(page, capsys):
     assert capsys.readouterr().out
 
 
-def test_the_tutorials_commands(tmp_path):
-    for line in blocks(ROOT / "docs/tutorial.md", "sh")[0].replace("\\\n", "").splitlines():
-        assert (
-            CliRunner().invoke(main, shlex.split(line)[1:], catch_exceptions=False).exit_code == 0
-        )
-    assert {"estimates.xlsx", "report.html"} <= {path.name for path in tmp_path.iterdir()}
+@pytest.mark.parametrize("name", ["first-steps", "poverty-map"])
+def test_the_tutorials_commands(name, tmp_path):
+    (block,) = blocks(ROOT / f"docs/tutorials/{name}.md", "sh")
+    for line in block.replace("\\\n", "").splitlines():
+        result = CliRunner().invoke(main, shlex.split(line)[1:], catch_exceptions=False)
+        assert result.exit_code == 0, result.stderr
+    assert {".xlsx", ".html"} <= {path.suffix for path in tmp_path.iterdir()}
+
+
+def test_the_manual_lists_every_public_name():
+    listed = "".join(page.read_text() for page in (ROOT / "docs/api").glob("*.md"))
+    assert set(re.findall(r"::: jaxsae\.(\w+)", listed)) == set(jaxsae.__all__)
 
 
 @pytest.mark.parametrize(

@@ -89,7 +89,7 @@ def side_by_side(result: Result, direct: Result | None, shapes: Neighbours) -> F
     """Maps of the estimate, its CV and the direct estimate, which takes the first one's colours."""
     boundaries = read_boundaries(shapes.geojson, list(result.areas), shapes.key)
     figures = None if direct is None else result._direct_figures(direct)
-    figure = canvas(3.9, 10)
+    figure = canvas(3.6, 10)
     panels = figure.subplots(1, 2 if figures is None else 3)
 
     def bar(patches: PathCollection, ax: Axes, extend: str = "neither") -> None:
