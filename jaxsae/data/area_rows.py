@@ -129,7 +129,7 @@ def check_rows(
                 f"like {what} but would count as an area. Remove it."
             )
 
-    if area is not None:
+    if area is not None and not pd.api.types.is_numeric_dtype(labels):
         texts = [str(label) if few else "" for label, few in zip(labels, n <= 1, strict=True)]
         heading = label_key(names_of(area))
         refuse(np.array(list(map(_is_named_total, texts))), "a total")
