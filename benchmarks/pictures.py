@@ -49,5 +49,5 @@ def reweighting():
 
 
 if __name__ == "__main__":
-    poverty_map().savefig(DOCS / "map.png", dpi=100)
+    poverty_map().savefig(DOCS / "map.png", dpi=100, bbox_inches="tight")
     reweighting().savefig(DOCS / "reweighting.png", dpi=100)

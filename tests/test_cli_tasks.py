@@ -129,3 +129,20 @@ def test_a_map_gives_the_neighbours():
     assert_allclose(table(f"{line} --proximity m.geojson --map-key name").estimate, fit.estimate)
     run(f"{line} --map m.geojson --report r.html")
     assert "Moran" in Path("r.html").read_text()
+
+
+def test_direct_estimates_beside_a_poverty_map_count_the_same_people():
+    sample, census = jaxsae.demo_census()
+    sample.to_csv("s.csv", index=False)
+    census.to_csv("c.csv", index=False)
+    model = "--method ebp --formula 'income ~ schooling' --transform log --replicates 0"
+    run(
+        f"estimate s.csv --population c.csv --area county {model} --population-weights members --out t.xlsx"
+    )
+    found = pd.read_excel("t.xlsx").set_index("area").direct.dropna()
+    totals = (
+        sample.assign(all=sample.income * sample.members)
+        .groupby("county")[["all", "members"]]
+        .sum()
+    )
+    assert_allclose(found, (totals["all"] / totals.members)[found.index])

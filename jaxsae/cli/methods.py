@@ -12,6 +12,7 @@ import pandas as pd
 import jaxsae
 
 from ..data.survey import Areas
+from ..data.table import Table, names_of
 from ..errors import InputError
 from ..results.result import Result
 from . import flags
@@ -79,8 +80,25 @@ def flags_of(method: str) -> set[str]:
     return own.union(*(names for names, applies in further if applies))
 
 
-def _design_of(given: Given) -> Given:
-    return {name: given[name] for name in _DESIGN if name in given}
+def _design_beside(given: Given, fit: Result) -> Given:
+    """The design under which a direct estimate means what the model's does."""
+    sample = Table(given["sample"], "sample")
+    design = {name: given[name] for name in _DESIGN if name in given}
+    columns = {}
+    if (members := given.get("population_weights")) and sample.has(members):
+        weights = sample.numbers_or_constant(given.get("weights", 1))
+        columns["weight of all members"] = weights * sample.numbers(members)
+        design["weights"] = "weight of all members"
+    elif members:
+        fit.notes.append(
+            f"The sample has no {members!r}, so the direct estimates beside ours count each row "
+            "once. They may differ for that reason alone."
+        )
+    if "clusters" in given:  # a model takes them to lie within areas, however they are numbered
+        key = [*names_of(given["area"]), *names_of(given["clusters"])]
+        columns["cluster in its area"] = sample.subset(~sample.is_missing(key)).labels(key)
+        design["clusters"] = "cluster in its area"
+    return design | {"sample": sample.frame.assign(**columns)}
 
 
 def direct_beside(given: Given, outcome: str, fit: Result) -> Result:
@@ -90,13 +108,12 @@ def direct_beside(given: Given, outcome: str, fit: Result) -> Result:
     size = None if areas.sizes is None else "population size"
     estimate = partial(
         jaxsae.direct,
-        given["sample"],
-        outcome,
-        given["area"],
+        y=outcome,
+        area=given["area"],
         areas=table,
         size=size,
         missing="drop",
-        **_design_of(given),
+        **_design_beside(given, fit),
     )
     found = estimate()
     for name in fit.indicators:

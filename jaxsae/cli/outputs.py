@@ -60,7 +60,8 @@ def _settings(job: Job, first: Result) -> dict[str, object]:
         name: Path(value).name if name in (*WRITTEN, *READ) else value
         for name, value in job.options.items()
     }
-    return {**getattr(first, "settings", {}), "y": job.outcome, **typed}
+    outcomes = ", ".join(job.options.get("y", [job.outcome]))
+    return {**getattr(first, "settings", {}), **typed, "y": outcomes}
 
 
 def _print(job: Job, table: pd.DataFrame) -> None:

@@ -39,7 +39,7 @@ def picture(figure: Figure, caption: str) -> str:
     image = io.BytesIO()
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph")  # the table shows any label that the font lacks
-        figure.savefig(image, format="png", dpi=120)
+        figure.savefig(image, format="png", dpi=120, bbox_inches="tight")
     source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
     inside = f'<img alt="{escape(caption)}" src="{source}">{tagged("figcaption", caption)}'
     return f"<figure>{inside}</figure>"

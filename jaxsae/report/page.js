@@ -31,9 +31,8 @@ for (const box of document.querySelectorAll(".sortable")) {
   }
 
   for (const heading of headings) {
-    const button = document.createElement("button");
-    button.append(...heading.childNodes);
-    heading.append(button);
+    heading.tabIndex = 0;
+    heading.addEventListener("keydown", (event) => event.key === "Enter" && sort(heading));
     heading.addEventListener("click", () => sort(heading));
   }
   search.addEventListener("input", filter);
