@@ -136,9 +136,8 @@ def test_direct_estimates_beside_a_poverty_map_count_the_same_people():
     sample.to_csv("s.csv", index=False)
     census.to_csv("c.csv", index=False)
     model = "--method ebp --formula 'income ~ schooling' --transform log --replicates 0"
-    run(
-        f"estimate s.csv --population c.csv --area county {model} --population-weights members --out t.xlsx"
-    )
+    files = "s.csv --population c.csv --out t.xlsx"
+    run(f"estimate {files} --area county {model} --population-weights members")
     found = pd.read_excel("t.xlsx").set_index("area").direct.dropna()
     totals = (
         sample.assign(all=sample.income * sample.members)
