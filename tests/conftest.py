@@ -1,5 +1,6 @@
 import gc
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 # Workers and subprocesses share compiled programs. JAX keys them by their code, so none is stale.
@@ -9,9 +10,12 @@ os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
 # Each core has a worker already, and idle BLAS threads spin.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 # Most of the suite's time goes to tracing and compiling small programs, which these make quicker.
-os.environ.setdefault(
-    "XLA_FLAGS",
-    "--xla_cpu_parallel_codegen_split_count=1 --xla_llvm_disable_expensive_passes=true "
-    "--xla_cpu_use_fusion_emitters=false",
-)
+# XLA ends the process at a flag that it does not know, so each goes only to versions that have it.
+_FLAGS = {
+    "--xla_cpu_parallel_codegen_split_count=1": ("0.10.", "0.12."),
+    "--xla_llvm_disable_expensive_passes=true": ("0.10.", "0.12."),
+    "--xla_cpu_use_fusion_emitters=false": ("0.10.",),
+}
+_KNOWN = [flag for flag, versions in _FLAGS.items() if version("jaxlib").startswith(versions)]
+os.environ.setdefault("XLA_FLAGS", " ".join(_KNOWN))
 gc.set_threshold(100_000, 20, 100)
