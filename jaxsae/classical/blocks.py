@@ -188,7 +188,8 @@ class BlockFit:
         shared = [part.shrink @ part.stack.x @ root for part in self._solved]
         local = [mse - own @ own.mT for mse, own in zip(self.mse_matrices, shared, strict=True)]
         places = np.argsort(rows)[np.sum(rows < 0) :]
-        matrix = csr_array(block_diag([block for stack in local for block in stack]))
+        first, *others = (block for stack in local for block in stack)
+        matrix = block_diag([csr_array(first), *others], format="csr")  # of the first one's type
         loadings = np.vstack([own.reshape(-1, len(root)) for own in shared])
         return ErrorCovariance(matrix[places][:, places], loadings[places])
 
