@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN = .venv/bin
+PYTEST = $(BIN)/pytest -q -n auto --dist worksteal --durations=10
 
-.PHONY: demo test lint docs
+.PHONY: demo test test-all lint docs
 
 demo: .venv/runtime
 	$(BIN)/jaxsae demo
 
 test: .venv/development
-	$(BIN)/pytest -q -n auto --dist worksteal --durations=10
+	$(PYTEST) -m "not slow"
+
+test-all: .venv/development
+	$(PYTEST)
 
 lint: .venv/development
 	$(BIN)/ruff check .
@@ -19,9 +23,9 @@ docs: .venv/development
 
 .venv/runtime: pyproject.toml
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install -q -e .
+	$(BIN)/pip install -q --no-compile -e .
 	touch $@
 
 .venv/development: .venv/runtime
-	$(BIN)/pip install -q -e '.[dev]'
+	$(BIN)/pip install -q --no-compile -e '.[dev]'
 	touch $@

@@ -19,3 +19,11 @@ _FLAGS = {
 _KNOWN = [flag for flag, versions in _FLAGS.items() if version("jaxlib").startswith(versions)]
 os.environ.setdefault("XLA_FLAGS", " ".join(_KNOWN))
 gc.set_threshold(100_000, 20, 100)
+
+
+def pytest_collection_modifyitems(items):
+    lines = Path(__file__).with_name("slow.txt").read_text().splitlines()
+    slow = tuple(f"tests/{line}" for line in lines if not line.startswith("#"))
+    for item in items:
+        if item.nodeid.startswith(slow):
+            item.add_marker("slow")
