@@ -15,7 +15,8 @@ from ..results.covariance import ErrorCovariance
 from ..results.model import Described, cooks_distance
 from .area_level import AreaModel
 from .blocks import BlockFit, BlockModel, Covariance, Indices, Stack
-from .search import STARTING_ROOTS, variance_at, without_traces
+from .search import STARTING_ROOTS, check_still_fits, variance_at, without_traces
+from .variance_components import area_totals
 
 MOST_CORRELATION = 0.98  # beyond this, an AR(1) cannot be told from the areas' own effects
 _STARTING_CORRELATIONS = -0.4, 0.3, 0.8
@@ -86,9 +87,8 @@ class BlockFitting:
     def estimate(self) -> Floats:
         return self.given.covariates.x @ self._ordinary + self.unit * self.fit.estimate
 
-    @property
     def errors(self) -> ErrorCovariance:
-        return self.fit.errors._replace(scale=self.unit)
+        return self.fit.errors.scaled(self.unit)
 
     def _params(self, fit: BlockFit) -> pd.Series:
         values = [*fit.theta[:_VARIANCES] * self.unit**2, *fit.theta[_VARIANCES:]]
@@ -100,11 +100,7 @@ class BlockFitting:
         start = self._best[1].copy()
         start[:_VARIANCES] = np.maximum(np.abs(start[:_VARIANCES]), STARTING_ROOTS[0])
         for left_out in range(area.max() + 1):
-            x = self.given.covariates.x[self.given.seen & (area != left_out)]
-            if np.linalg.matrix_rank(x) < x.shape[1]:
-                raise InputError(
-                    "Without one of its areas the model cannot be fitted. Use fewer covariates."
-                )
+            check_still_fits(self.given.covariates.x[self.given.seen & (area != left_out)])
             rest = self._model.without(np.flatnonzero(area == left_out))
             fits.append(self._fitted(rest, start[None])[0])
         regression = self.fit.regression
@@ -138,9 +134,7 @@ def check_blocks(given: AreaData, block: Indices, name: str) -> None:
     """A variance between blocks needs more of them than coefficients that only they could fit."""
     x = given.covariates.x[given.seen]
     codes = np.unique(block[given.seen], return_inverse=True)[1]
-    means = (
-        np.stack([np.bincount(codes, column) for column in x.T], 1) / np.bincount(codes)[:, None]
-    )
+    means = area_totals(codes, x, codes.max() + 1) / np.bincount(codes)[:, None]
     within = np.linalg.matrix_rank(x - means[codes], tol=1e-8)
     if len(means) <= x.shape[1] - within:
         raise InputError(

@@ -5,7 +5,6 @@ zero. Variances are in units of the error's.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -31,17 +30,10 @@ class _Means:
     units: UnitModel  # the same sample by area, in its own order
     sizes: Floats | None
 
-    def by_area(self, values: Floats, unsampled: float = 0.0) -> Floats:
-        """From the sampled areas, on the last axis, to all of them."""
+    def by_area(self, values: Floats) -> Floats:
+        """From the sampled areas, on the last axis, to all of them. The others get 0."""
         numbers = self.clustering.area_number
-        return np.where(numbers >= 0, values[..., numbers], unsampled)
-
-    @cached_property
-    def _unsampled_x(self) -> Floats:
-        """What the unsampled units add to each area's mean of x."""
-        units = self.units
-        left = units.means - units.fraction[:, None] * (units.plain @ units.x)
-        return left * (units.fraction < 1)[:, None]
+        return np.where(numbers >= 0, values[..., numbers], 0.0)
 
     def _observed(self, y: Floats) -> Floats:
         in_order = y[..., np.argsort(self.clustering.rows)]
@@ -49,7 +41,7 @@ class _Means:
 
     def estimate(self, y: Floats, found: Effects) -> Floats:
         effects = (1 - self.units.fraction) * self.by_area(found.area)
-        return self._observed(y) + found.beta @ self._unsampled_x.T + effects
+        return self._observed(y) + found.beta @ self.units.unsampled_x.T + effects
 
     def _ratio_covariance(self, ratios: Ratios) -> Floats:
         """The inverse of their expected information, with the error variance unknown too."""
@@ -88,7 +80,7 @@ class _Means:
     def beta_design(self, found: Effects) -> Floats:
         """How each area's prediction moves with beta."""
         shrunk = (1 - self.units.fraction) * self.by_area(found.area_gamma * found.area_x.T)
-        return self._unsampled_x - shrunk.T
+        return self.units.unsampled_x - shrunk.T
 
     def analytic_mse(self, found: Effects, ratios: Ratios) -> Floats:
         """Prasad and Rao's g1 + g2 + 2 g3."""
@@ -147,13 +139,12 @@ def clustered_nested_error(
     survey.sample.note(
         "Each area is taken to hold many clusters. Where it has only a few, the sd is too small."
     )
-    known = np.where((units.fraction == 1)[:, None], units.plain @ units.x, units.means)
     title = f"nested error ({method.upper()})" if units.weights is None else "pseudo-EBLUP"
     return ModelResult(
         method=f"two-level {title}",
         _areas=survey.areas,
         n=survey.n,
-        estimate=known @ ordinary + means.estimate(y, found),
+        estimate=units.known_x @ ordinary + means.estimate(y, found),
         sd=np.sqrt(mse),
         status=first_status(survey.areas),
         notes=survey.notes,
@@ -161,6 +152,6 @@ def clustered_nested_error(
             "gamma": means.by_area(found.area_gamma),
             "random_effect": means.by_area(found.area),
         },
-        _errors=ErrorCovariance.of(mse, means.beta_design(found), description.covariance),
+        _errors=lambda: ErrorCovariance.of(mse, means.beta_design(found), description.covariance),
         **description.fields(clustering.area_number),
     )

@@ -202,7 +202,7 @@ def fay_herriot(
     is_plain = (
         method in ("reml", "ml") and mse == "analytic" and variance_df is effect_scale is None
     )
-    if len(structures) > is_plain:
+    if len(structures) > 1 or (structures and not is_plain):
         raise InputError(
             f"With {structures[0]}=, use method 'reml' or 'ml', the analytic MSE, and no other "
             "options."
@@ -224,12 +224,12 @@ def fay_herriot(
     # The mean given the data undoes the bias; the wider MSE gives the error.
     estimate = back.moments(centre, posterior_variance)[0]
     error = np.sqrt(back.moments(centre, spread**2)[1])
-    errors = result._errors and result._errors._replace(scale=result._errors.scale * error / spread)
+    errors = result._errors
     return replace(
         result,
         estimate=estimate,
         sd=error,
-        _errors=errors,
+        _errors=None if errors is None else lambda: errors().scaled(error / spread),
         _limit=lambda z: back.back(centre + z * spread),
     )
 
@@ -279,9 +279,11 @@ def _independent(
 
     standardised = np.where(seen, regression.residuals * np.sqrt(regression.weights), np.nan)
     columns = {"gamma": fit.sigma2 * regression.weights, "direct": given.y}
-    together = ErrorCovariance.of(
-        np.abs(errors), fit.shrinkage(fit.sigma2)[:, None] * model.x, regression.covariance
-    )
+
+    def together() -> ErrorCovariance:
+        design = fit.shrinkage(fit.sigma2)[:, None] * model.x
+        return ErrorCovariance.of(np.abs(errors), design, regression.covariance).scaled(scaled)
+
     fixed = np.var(covariates.x @ regression.beta)
     total = fixed + fit.sigma2 * np.mean(scale**2)
     return ModelResult(
@@ -299,7 +301,7 @@ def _independent(
         log_likelihood=float(model.log_likelihood(fit.sigma2) - np.log(scaled[seen]).sum()),
         residuals=pd.Series(standardised, given.areas.labels),
         _deletions=deletions,
-        _errors=None if mse == "design" else together._replace(scale=scaled),
+        _errors=None if mse == "design" else together,
         _fitted=covariates.x @ regression.beta * unit,
         # An area's standardised effect is its standardised residual.
         _effects={"area": standardised} if fit.sigma2 else {},

@@ -17,6 +17,7 @@ from ..results.result import first_status
 from .area_level import ZERO_NOTE
 from .jackknife import jackknife
 from .quadrature import logit_nodes
+from .search import without_traces
 
 _BATCH = 8  # refits that share one compiled program
 _MOST_STEPS = 200
@@ -24,7 +25,6 @@ _LEVEL = 1e-7  # a gradient at which the search stops
 _NEARLY_LEVEL = 1e-4  # and one at which its end is still accepted
 _MOST_LOGIT = 14  # a chance of one in a million, which only separation gives
 _MOST_SD = 10  # of the area effects, likewise
-_NO_SD = 1e-4  # the search only nears an sd of zero
 Counts = tuple[Floats, Floats, Floats]  # successes, trials and covariates
 
 
@@ -107,7 +107,7 @@ def _maximise(start: Floats, counts: Counts, left_out: Floats) -> Floats:
             )
         found.append(theta)
     theta = np.concatenate(found)[: len(left_out)]
-    theta[:, 0] = np.where(np.abs(theta[:, 0]) < _NO_SD, 0, np.abs(theta[:, 0]))
+    theta[:, 0] = without_traces(theta[:, 0])
     return theta
 
 

@@ -186,7 +186,6 @@ def nested_error(
     if found.ratio == 0:
         survey.sample.note(ZERO_NOTE)
     fit = model.predict(y, sums, found)
-    known = np.where((model.fraction == 1)[:, None], model.plain @ model.x, model.means)
     if bootstrap is None:
         errors = model.analytic_mse(sums, found, fit.gamma, method, survey.areas.sizes)
     else:
@@ -213,7 +212,7 @@ def nested_error(
         method=title,
         _areas=survey.areas,
         n=survey.n,
-        estimate=known @ ordinary + fit.estimate,
+        estimate=model.known_x @ ordinary + fit.estimate,
         sd=np.sqrt(errors),
         status=first_status(survey.areas),
         notes=survey.notes,
@@ -226,7 +225,7 @@ def nested_error(
         _columns={"gamma": fit.gamma, "random_effect": fit.effect},
         _observations=len(y),
         _deletions=deletions,
-        _errors=ErrorCovariance.of(errors, model.beta_design(fit.gamma), covariance),
+        _errors=lambda: ErrorCovariance.of(errors, model.beta_design(fit.gamma), covariance),
         _fitted=model.x @ (ordinary + fit.beta),
         _effects={"area": fit.effect / np.where(effect_sd > 0, effect_sd, np.nan)},
         _explained={"marginal": fixed / total, "conditional": float(fixed + found.ratio) / total},

@@ -23,6 +23,14 @@ def batches(count: int, width: int) -> Iterator[slice]:
     return (slice(start, min(start + step, count)) for start in range(0, count, step))
 
 
+def check_still_fits(x: Floats) -> None:
+    """``x`` is what is left of the covariates once an area is taken out."""
+    if np.linalg.matrix_rank(x) < x.shape[1]:
+        raise InputError(
+            "Without one of its areas the model cannot be fitted. Use fewer covariates."
+        )
+
+
 def falling_root(curve: Curve, low: Floats, high: Floats) -> Floats:
     """Find where a curve falls through zero, by the Illinois method; ``low`` if it starts below."""
     left = curve(low)

@@ -221,7 +221,7 @@ def spatial_fay_herriot(
         _observations=int(seen.sum()),
         standard_errors=covariates.errors(model.covariance) * unit,
         _deletions=deletions,
-        _errors=model.errors(mse * unit**2),
+        _errors=lambda: model.errors(mse * unit**2),
         _fitted=covariates.x @ model.beta * unit,
         log_likelihood=model.log_likelihood(False) - seen.sum() * np.log(unit),
         residuals=pd.Series(standardised, given.areas.labels),

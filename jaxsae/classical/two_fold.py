@@ -14,8 +14,7 @@ from numpy.typing import NDArray
 from ..data.clustering import Clustering
 from ..data.models import UnitData
 from ..data.table import Floats
-from ..errors import InputError
-from .search import STARTING_ROOTS, best_point, variance_at, without_traces
+from .search import STARTING_ROOTS, best_point, check_still_fits, variance_at, without_traces
 from .unit_level import UnitModel, check_identified
 from .variance_components import Sums, area_totals
 
@@ -60,10 +59,7 @@ class TwoFold:
     def without(self, area: int) -> tuple["TwoFold", NDArray[np.bool_]]:
         """Return the model for the other areas, and their rows."""
         kept = self.home[self.cluster] != area
-        if np.linalg.matrix_rank(self.x[kept]) < self.x.shape[1]:
-            raise InputError(
-                "Without one of its areas the model cannot be fitted. Use fewer covariates."
-            )
+        check_still_fits(self.x[kept])
         cluster = np.unique(self.cluster[kept], return_inverse=True)[1]
         home = np.unique(self.home[self.home != area], return_inverse=True)[1]
         return TwoFold(self.x[kept], cluster, home, self.weights[kept]), kept

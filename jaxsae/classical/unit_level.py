@@ -182,11 +182,19 @@ class UnitModel:
             return 0 * self.fraction
         return (1 - self.fraction) / sizes * np.mean(self.scale**2)
 
+    @cached_property
+    def known_x(self) -> Floats:
+        """Each area's mean of x. That of a wholly sampled one is the sample's."""
+        return np.where((self.fraction == 1)[:, None], self.plain @ self.x, self.means)
+
+    @cached_property
+    def unsampled_x(self) -> Floats:
+        """What the unsampled units add to each area's mean of x."""
+        return self.known_x - self.fraction[:, None] * (self.plain @ self.x)
+
     def beta_design(self, gamma: Floats) -> Floats:
         """How each area's prediction moves with beta."""
-        left = 1 - self.fraction
-        unsampled = self.means - self.fraction[:, None] * (self.plain @ self.x)
-        return (unsampled - (left * gamma)[:, None] * self._local_x) * (left > 0)[:, None]
+        return self.unsampled_x - ((1 - self.fraction) * gamma)[:, None] * self._local_x
 
     def analytic_mse(
         self, sums: Sums, found: Variances, gamma: Floats, method: str, sizes: Floats | None

@@ -29,6 +29,9 @@ class ErrorCovariance(NamedTuple):
         local = diags_array(np.maximum(mse - whole, 0), format="csr")
         return cls(local, shared * np.sqrt(kept)[:, None])
 
+    def scaled(self, factors: Floats | float) -> "ErrorCovariance":
+        return self._replace(scale=self.scale * factors)
+
     def combined(self, weights: "csr_array") -> Floats:
         """The MSE of each row's weighted sum."""
         weights = weights.multiply(self.scale).tocsr()

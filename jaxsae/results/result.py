@@ -57,7 +57,7 @@ class Result:
     # Maps a normal deviate to each area's limit, where the interval is not symmetric.
     _limit: Callable[[float], Floats] | None = None
     _direct: tuple[Floats, Floats] | None = None  # area-level data's estimates and their sds
-    _errors: ErrorCovariance | None = None
+    _errors: Callable[[], ErrorCovariance] | None = None  # only an aggregate needs it
     # Estimates other domains afresh, from each area's group and the groups' own table.
     _regroup: Callable[[NDArray[np.intp], Areas], "Result"] | None = None
     indicators: dict[str, "Result"] = field(default_factory=dict)
@@ -238,7 +238,7 @@ class Result:
             _areas=groups,
             n=np.bincount(codes, self.n).astype(self.n.dtype),
             estimate=weights @ self.estimate,
-            sd=np.sqrt(self._errors.combined(weights)),
+            sd=np.sqrt(self._errors().combined(weights)),
             status=status,
             notes=list(self.notes),
             _additive="sum" if total else True,

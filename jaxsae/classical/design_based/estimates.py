@@ -156,9 +156,10 @@ class Estimates:
         columns = share._columns | {"variance": sd**2}
         return replace(share, estimate=estimate, sd=sd, _columns=columns, _limit=limit)
 
-    def indicator(self, name: str, kind: Indicator, pooled: Pooled) -> Result:
+    def indicator(
+        self, name: str, kind: Indicator, pooled: Pooled, distribution: Distribution
+    ) -> Result:
         columns = kind._columns(pooled)
-        distribution = Distribution(self.survey, pooled.y)
         additive: bool | str = False
         if isinstance(kind, Total):
             result = self._total(name, pooled.y)
@@ -194,8 +195,11 @@ class Estimates:
             return found if name is None else found[name]
 
         mean = self.mean(y, pooled.y)
+        distribution = Distribution(self.survey, pooled.y)  # sorted once, if any needs it
         others = {
-            name: replace(self.indicator(name, kind, pooled), _regroup=partial(regroup, name))
+            name: replace(
+                self.indicator(name, kind, pooled, distribution), _regroup=partial(regroup, name)
+            )
             for name, kind in kinds.items()
         }
         return replace(mean, indicators=others, _regroup=partial(regroup, None))
