@@ -130,6 +130,18 @@ def test_every_method_is_reached(line):
 
 
 @pytest.mark.parametrize(
+    "line",
+    ["--y b --count N --method hb-logistic", "--y y --mean x --weights w --method fay-herriot"],
+)
+def test_a_method_that_reads_the_areas_can_name_their_sheet(line):
+    with pd.ExcelWriter("areas.xlsx") as book:
+        pd.DataFrame({"note": ["not the areas"]}).to_excel(book, sheet_name="Notes", index=False)
+        AREAS.to_excel(book, sheet_name="Areas", index=False)
+    result = run(f"check sample.csv --area area --areas areas.xlsx --areas-sheet Areas {line}")
+    assert result.stdout.startswith("The input is usable"), result.output
+
+
+@pytest.mark.parametrize(
     ("line", "message"),
     [
         (f"estimate {UNITS} --mean xx", "Did you mean 'x'"),

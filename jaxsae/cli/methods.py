@@ -153,9 +153,9 @@ def _as_area_level(given: Given) -> None:
 def usable_by(method: str, given: Given) -> set[str]:
     taken = flags_of(method) | {"seed"}  # which is harmless where nothing is random
     if starts_from_units(method, given):
-        taken |= {"areas", "missing", *_DESIGN}
+        taken |= {"areas", "areas_sheet", "missing", *_DESIGN}
     if method == "hb-logistic" and "population" not in given:
-        taken.add("areas")
+        taken |= {"areas", "areas_sheet"}
     return taken
 
 
