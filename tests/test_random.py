@@ -30,3 +30,17 @@ def test_log_gammas_have_the_gamma_law(shape, beside):
 @pytest.mark.parametrize("beside", [1.0, 0.5])
 def test_a_shape_of_zero_has_no_weight(beside):
     assert log_gamma(KEY, jnp.array([0.0, beside]), (2,))[0] == -np.inf
+
+
+def test_keys_by_different_routes_give_unrelated_numbers():
+    """The key of zeros is ``jax.random.key(0)``, and the likeliest to collide."""
+    keys = level = [np.zeros(2, np.uint32)]
+    for _ in range(4):
+        level = [child for key in level for child in np.asarray(random.split(key, 5))]
+        keys = keys + level
+    assert len(np.unique(keys, axis=0)) == len(keys) == 781
+    count = 4000
+    noise = random.normal(random.words(np.transpose(keys)[..., None], 0, (count,))[0])
+    scores = np.corrcoef(noise)[np.triu_indices(len(keys), 1)] * np.sqrt(count)
+    assert stats.kstest(scores, "norm").pvalue > 1e-4
+    assert np.abs(scores).max() < stats.norm.isf(1e-4 / len(scores))

@@ -16,6 +16,9 @@ from jax.custom_batching import custom_vmap
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _PARITY = np.uint32(0x1BD11BDA)
+# Unrelated odd numbers, so that two routes to a key meet with a chance of about 2⁻⁶³.
+_KEY_FACTORS = np.array([0x9E3779B1, 0x85EBCA6B], np.uint32)
+_KEY_STEPS = np.array([0xC2B2AE35, 0x27D4EB2F], np.uint32)
 _MOST_WHOLE = 4  # up to this whole shape, a product of uniforms is the fastest gamma draw
 _MOST_ATTEMPTS = 64  # each succeeds 95% of the time, so this only stops a shape that is not finite
 
@@ -47,14 +50,18 @@ def words(
     return _threefry(key, counter, jnp.full(shape, stream, jnp.uint32))
 
 
+def fold_in(key: Array | np.ndarray, index: Array | int) -> Array:
+    """Return the key for one turn of a loop.
+
+    Threefry makes any two distinct keys independent, so new keys need only differ. Hashing them
+    too would triple the time to compile, since XLA copies the hash into every use of the key.
+    """
+    return key * _KEY_FACTORS + _KEY_STEPS * (jnp.asarray(index).astype(jnp.uint32) + 1)
+
+
 def split(key: Array | np.ndarray, count: int) -> Array:
-    """Return ``count`` new keys. A key that is split must not also be drawn from."""
-    return jnp.stack(words(key, 0, (count,)), axis=1)
-
-
-def fold_in(key: Array, index: Array | int) -> Array:
-    """Return the key for one turn of a loop."""
-    return jnp.stack(words(key, index, ()))
+    """Return ``count`` new keys, which are those of a loop's first turns."""
+    return fold_in(key, np.arange(count, dtype=np.uint32)[:, None])
 
 
 def uniform(word: Array) -> Array:
