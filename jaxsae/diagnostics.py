@@ -3,6 +3,7 @@
 These follow Vehtari, Gelman, Simpson, Carpenter and Bürkner (2021). Draws are (chain, draw, area).
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +11,8 @@ from numpy.typing import NDArray
 from scipy import fft
 from scipy.special import ndtri
 
-# NumPy's stubs lose track of float64 through bincount and linalg, so the dtype is left open.
 MOST_RHAT = 1.05  # above this, chains are taken to disagree
+# NumPy's stubs lose track of float64 through bincount and linalg, so the dtype is left open.
 Floats = NDArray
 
 
@@ -21,6 +22,11 @@ class Diagnostics(NamedTuple):
     mcse: Floats
 
 
+def by_area(draws: Floats) -> Floats:
+    """Return (..., area) draws as (area, draw), along which NumPy reduces several times faster."""
+    return np.ascontiguousarray(draws.reshape(-1, draws.shape[-1]).T)
+
+
 def _split(draws: Floats) -> Floats:
     """Return the halves of the chains as (area, half, draw)."""
     half = draws.shape[1] // 2
@@ -28,21 +34,25 @@ def _split(draws: Floats) -> Floats:
     return np.ascontiguousarray(halves.transpose(2, 0, 1))
 
 
+@lru_cache(maxsize=8)
+def _scores_by_rank(count: int) -> Floats:
+    """Blom's normal scores, at every half of a rank."""
+    return ndtri((np.arange(2 * count - 1) / 2 + 5 / 8) / (count + 1 / 4))
+
+
 def _normal_scores(halves: Floats) -> Floats:
-    flat = halves.reshape(len(halves), -1)
-    count = flat.shape[1]
-    order = flat.argsort(axis=1)
-    ordered = np.take_along_axis(flat, order, 1)
-    place = np.arange(count)
-    # Tied draws share the mean of their first and last places.
-    differs = ordered[:, 1:] != ordered[:, :-1]
-    edge = np.ones((len(flat), 1), bool)
-    first = np.maximum.accumulate(np.where(np.hstack([edge, differs]), place, 0), axis=1)
-    last = np.where(np.hstack([differs, edge]), place, count)
-    last = np.minimum.accumulate(last[:, ::-1], axis=1)[:, ::-1]
-    table = ndtri((np.arange(2 * count - 1) / 2 + 5 / 8) / (count + 1 / 4))
-    scores = np.empty(flat.shape)
-    np.put_along_axis(scores, order, table[first + last], 1)
+    count = halves[0].size
+    order = halves.reshape(-1, count).argsort(axis=1)
+    order = (order + count * np.arange(len(halves))[:, None]).ravel()
+    ordered = halves.ravel()[order]
+    # A run of tied draws shares the mean of its first and last places.
+    is_first = np.empty(len(order), bool)
+    is_first[1:] = ordered[1:] != ordered[:-1]
+    is_first[::count] = True
+    firsts = np.flatnonzero(is_first)
+    lengths = np.diff(firsts, append=len(order))
+    scores = np.empty(len(order))
+    scores[order] = _scores_by_rank(count)[2 * (firsts % count) + lengths - 1].repeat(lengths)
     return scores.reshape(halves.shape)
 
 
@@ -81,18 +91,18 @@ def diagnose(draws: Floats, resolution: float = 0.0) -> Diagnostics:
     """Judge each area. Draws that all agree to ``resolution`` are exact, and count in full."""
     chains, length, areas = draws.shape
     results = np.full((3, areas), np.nan)
-    step = max(1, 2**18 // (chains * length))
+    step = max(1, 2**17 // (chains * length))
     for first in range(0, areas if length >= 4 else 0, step):
-        part = draws[..., first : first + step]
-        halves = _split(part)
+        halves = _split(draws[..., first : first + step])
         with np.errstate(divide="ignore", invalid="ignore"):
-            scores = _normal_scores(halves)
             folded = np.abs(halves - np.median(halves, axis=(1, 2), keepdims=True))
-            rhat = np.fmax(_rhat(scores), _rhat(_normal_scores(folded)))
+            scores = _normal_scores(np.concatenate([halves, folded]))
+            rhat = np.fmax(*_rhat(scores).reshape(2, -1))
             centred = halves - halves.mean(axis=(1, 2), keepdims=True)
-            mcse = part.std(axis=(0, 1), ddof=1) / np.sqrt(_ess(centred))
-            results[:, first : first + step] = _ess(scores), rhat, mcse
-    spread = np.ptp(draws, axis=(0, 1))
+            ess, ess_of_mean = _ess(np.concatenate([scores[: len(halves)], centred])).reshape(2, -1)
+            sd = by_area(draws[..., first : first + step]).std(axis=1, ddof=1)
+            results[:, first : first + step] = ess, rhat, sd / np.sqrt(ess_of_mean)
+    spread = np.ptp(by_area(draws), axis=1)
     results[:, spread <= resolution] = [[chains * length], [1], [0]]
     results[:, ~np.isfinite(spread)] = np.nan
     return Diagnostics(*results)

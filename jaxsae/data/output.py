@@ -1,6 +1,7 @@
 """Writing tables so that text stays text, and an old file is replaced whole or not at all."""
 
 import json
+import math
 import mimetypes
 import os
 import re
@@ -92,7 +93,7 @@ def plain(value: object) -> str | float | None:
     """Return a value that JSON and spreadsheets can hold."""
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, str | int | bool | None) or (
-        isinstance(value, float) and np.isfinite(value)
+        isinstance(value, float) and math.isfinite(value)
     ):
         return value
     return None if pd.api.types.is_scalar(value) and pd.isna(value) else str(value)

@@ -81,6 +81,7 @@ class Table:
         self.frame = _as_frame(source, name)
         self.name = name
         self.notes = [] if notes is None else notes
+        self._labels = self.frame.columns.tolist()
         self._found: dict[object, pd.Series] = {}
         self._numbers: dict[object, Floats] = {}
         for text in self.frame.attrs.get("notes", ()):  # left by read_table
@@ -97,7 +98,7 @@ class Table:
                 notes.append(text)
 
     def has(self, name: object) -> bool:
-        return _fold(name) in map(_fold, self.frame.columns)
+        return _fold(name) in map(_fold, self._labels)
 
     def column(self, name: object) -> pd.Series:
         """Find a column by its name, ignoring spaces and letter case if that is unambiguous."""
@@ -107,7 +108,7 @@ class Table:
             )
         if name in self._found:
             return self._found[name]
-        columns = self.frame.columns.tolist()
+        columns = self._labels
         found = [i for i, column in enumerate(columns) if column == name]
         found = found or [i for i, column in enumerate(columns) if _fold(column) == _fold(name)]
         if not found:

@@ -132,8 +132,8 @@ def _result(run: Run, quantity: Quantity, draws: Draws, request: Request) -> Pos
         additive = "sum"
         multiple = design.areas.sizes
     shape = request.num_chains, request.num_samples, count
-    values = np.multiply(values, multiple, order="C").reshape(shape)
-    wide = np.multiply(wide, multiple, order="C")
+    values = (values * multiple).reshape(shape)
+    wide = wide * multiple
     resolution *= multiple.max()
     fields = judge(values, design.areas, status, resolution, draws.fresh, independent=request.rakes)
     if request.population is not None:

@@ -7,6 +7,7 @@ correlations, flat in the slopes, and a ridge of unknown strength on the covaria
 """
 
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -189,6 +190,11 @@ def _basis(sums: Sums, pinned: Flags) -> tuple[Floats, int]:
     return np.vstack([centred[:1], slopes, centred[1 + len(pinned) :]]), 1 + len(slopes)
 
 
+@lru_cache(maxsize=8)
+def _even_chi_squares(freedom: float, count: int) -> Floats:
+    return 2 * gammaincinv(freedom / 2, (np.arange(count) + 0.5) / count)
+
+
 def fit_link(sums: Sums, pinned: Flags, draws: int, seed: int) -> Link:
     """Fit the model on these features. Models with one seed have draws that move together."""
     basis, fixed = _basis(sums, pinned)
@@ -203,7 +209,7 @@ def fit_link(sums: Sums, pinned: Flags, draws: int, seed: int) -> Link:
     generator = np.random.default_rng([seed, 2])
     levels = (generator.permutation(draws) + generator.random(draws)) / draws
     chosen = np.searchsorted(np.cumsum(grid.chance)[:-1], levels)
-    chi_squares = 2 * gammaincinv(freedom / 2, (generator.permutation(draws) + 0.5) / draws)
+    chi_squares = _even_chi_squares(freedom, draws)[generator.permutation(draws)]
     noise = generator.standard_normal((len(basis) - 1, draws)).T
 
     # With L the factor of the predictors and l its row for y, coefficients are L⁻ᵀ(l + sd · noise).

@@ -84,12 +84,15 @@ class Units:
     def rows(self, area: int) -> slice:
         return slice(self._starts[area], self._starts[area + 1])
 
+    @cached_property
+    def _own(self) -> list[tuple[Indices, Indices]]:
+        is_new = np.diff(self.area * self.count + self.unit, prepend=-1) != 0
+        parts = (self.rows(area) for area in range(len(self.n)))
+        return [(self.unit[rows][is_new[rows]], is_new[rows].cumsum() - 1) for rows in parts]
+
     def own(self, area: int) -> tuple[Indices, Indices]:
         """Return an area's distinct units, and the place among them of each of its rows."""
-        units = self.unit[self.rows(area)]
-        is_new = np.ones(len(units), bool)
-        is_new[1:] = units[1:] != units[:-1]
-        return units[is_new], np.cumsum(is_new) - 1
+        return self._own[area]
 
     def totals(self, by_row: Floats) -> Floats:
         return np.bincount(self.area, by_row, len(self.n))

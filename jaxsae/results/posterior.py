@@ -13,7 +13,7 @@ from scipy.special import ndtri
 from ..data.labels import match
 from ..data.survey import Areas, finite_number
 from ..data.table import Floats
-from ..diagnostics import MOST_RHAT, diagnose
+from ..diagnostics import MOST_RHAT, by_area, diagnose
 from ..errors import InputError, optional_module, require_choice
 from . import intervals, storage
 from .benchmarking import Benchmark
@@ -353,7 +353,8 @@ def load(path: str | os.PathLike[str]) -> Posterior:
 
 
 def sd_of(draws: Floats) -> Floats:
-    return np.where(np.ptp(draws, axis=0) == 0, 0, draws.std(axis=0, ddof=len(draws) > 1))
+    rows = by_area(draws)
+    return np.where(np.ptp(rows, axis=1) == 0, 0, rows.std(axis=1, ddof=len(draws) > 1))
 
 
 class Judged(TypedDict):
@@ -382,14 +383,14 @@ def judge(
     ``most_ess`` is a limit on the ESS that the sampler knows of but the draws may not show.
     Draws that are ``independent`` can only be too few, whatever noisy diagnostics say.
     """
-    flat = draws.reshape(-1, draws.shape[2])
+    rows = by_area(draws)
     ess, rhat, mcse = diagnose(draws, resolution)
     hidden = ess if most_ess is None else np.where(mcse == 0, ess, np.minimum(ess, most_ess))
-    estimate = np.where(np.ptp(flat, axis=0) == 0, flat[0], flat.mean(axis=0))
+    estimate = np.where(np.ptp(rows, axis=1) == 0, rows[:, 0], rows.mean(axis=1))
     why = "No draw could be made for {}. Remove or loosen a constraint there."
     flag(status, areas, np.isnan(estimate), "failed", why)
     why = "The chains mixed poorly in {}, so do not rely on the results there. Raise num_samples."
-    enough = np.clip(len(flat) / 10, *_ENOUGH_DRAWS)
+    enough = np.clip(rows.shape[1] / 10, *_ENOUGH_DRAWS)
     mixed = (hidden >= enough) & (rhat < MOST_RHAT)
     if independent and most_ess is not None:
         mixed |= most_ess >= enough
@@ -398,7 +399,7 @@ def judge(
         _areas=areas,
         draws=draws,
         estimate=estimate,
-        sd=sd_of(flat),
+        sd=sd_of(rows.T),
         status=status,
         ess=ess,
         rhat=rhat,

@@ -63,15 +63,15 @@ class _Round(NamedTuple):
 def start(key: Tensor, law: Law, count: int) -> Chains:
     """Return chains that accept their first usable proposal, or else never leave their point.
 
-    It works in NumPy for a law on the host, so that it compiles nothing.
+    It works in NumPy for laws on the host, so that it compiles nothing. They may be stacked.
     """
     xp = np if isinstance(law.point, np.ndarray) else jnp
-    weights = xp.repeat(law.point[:, None], count, axis=1)
+    weights = xp.repeat(law.point[..., None, :], count, axis=-2)
     own = State(weights, xp.where(xp.isnan(weights[..., 0]), -np.inf, np.inf).astype(weights.dtype))
     if law.pull is None:
         return Chains(key, own, None)
-    shift = xp.zeros((len(law.pull), 1, count), weights.dtype)
-    return Chains(key, own, Coupled(weights.copy(), own.log_importance[:1].copy(), shift))
+    shift = xp.repeat(0 * law.pull, count, axis=-1)
+    return Chains(key, own, Coupled(weights.copy(), own.log_importance[..., :1, :].copy(), shift))
 
 
 def _walk(key: Array, law: Law, state: State, plan: Plan, steps: Tensor | int) -> State:
@@ -249,3 +249,10 @@ def advance(chains: Chains, law: Law, effort: Effort, plan: Plan) -> tuple[Chain
         weight_sums=None if rounds.weight_sums is None else rounds.weight_sums.sum(axis=0),
         shift=None if rounds.shift is None else rounds.shift.mean(axis=0),
     )
+
+
+def advance_in_turn(
+    chains: Chains, laws: Law, efforts: Effort, plan: Plan
+) -> tuple[Chains, Output]:
+    """Advance several groups, one after another, each with its own effort."""
+    return lax.map(lambda group: advance(*group, plan), (chains, laws, efforts))

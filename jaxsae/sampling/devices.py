@@ -38,15 +38,19 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
+@cache
+def _container_limit(path: str) -> float:
+    with suppress(OSError, ValueError):  # no such file, or "max"
+        return int(Path(path).read_text())
+    return math.inf
+
+
 def host_memory() -> float:
     """The machine's memory in bytes, or its container's limit if that is less."""
-    limits = []
+    machine = _ASSUMED_MEMORY
     with suppress(AttributeError, ValueError):  # Windows
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    for path in _CONTAINER_LIMITS:
-        with suppress(OSError, ValueError):  # no such file, or "max"
-            limits.append(int(Path(path).read_text()))
-    return min(limits, default=_ASSUMED_MEMORY)
+        machine = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    return min(machine, *map(_container_limit, _CONTAINER_LIMITS))
 
 
 def accelerator_memory() -> float:
@@ -163,7 +167,7 @@ def cast(tree: Item, dtype: np.dtype) -> Item:
 def stacked(trees: Sequence[Item]) -> Item:
     if len(trees) == 1:
         return jax.tree.map(lambda leaf: leaf[None], trees[0])
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *trees)
+    return jax.tree.map(lambda *leaves: np.array(leaves), *trees)
 
 
 def _by_job(mesh: Mesh) -> NamedSharding:
@@ -171,18 +175,17 @@ def _by_job(mesh: Mesh) -> NamedSharding:
     return NamedSharding(Mesh(mesh.devices.ravel(), "jobs"), PartitionSpec("jobs"))
 
 
-def place_stacked(tree: Item, mesh: Mesh | None) -> Item:
-    """Put a block's arrays on the devices."""
+def place(tree: Item, mesh: Mesh | None) -> Item:
+    """Put a block's arrays on a mesh. On one device, the call itself moves them more cheaply."""
     if mesh is None:
-        return jax.device_put(tree)
+        return tree
     return jax.tree.map(
         lambda leaf: jax.make_array_from_callback(leaf.shape, _by_job(mesh), leaf.__getitem__), tree
     )
 
 
-def place(trees: Sequence[Item], mesh: Mesh | None) -> Item:
-    """Stack each job's arrays. On one device, the call itself moves them more cheaply."""
-    return stacked(trees) if mesh is None else place_stacked(stacked(trees), mesh)
+def block_of(jobs: Sequence[Item], width: int, mesh: Mesh | None) -> Item:
+    return place(stacked(filled(jobs, width)), mesh)
 
 
 def _over_jobs(

@@ -3,6 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Sequence
+from operator import itemgetter
 from typing import NamedTuple
 
 import jax
@@ -17,6 +18,7 @@ from .problem import Draws, Group, Settings, Statistic
 
 DRAWS_PER_CALL = 50
 _BATCHES = 50, 25, 10, 5, 2, 1  # the divisors of that
+_TURNS = 16  # small groups in one call
 _NUMBERS_PER_SITE = 4  # arrays over the sites that a tilt keeps in use at once
 _WARM_UP = 25  # tilts before the first draw, for each step between draws
 _MOST_PILOTS = 6
@@ -40,6 +42,8 @@ _CHEAP_LIMIT = 3.3
 _DEAR_LIMIT = 5.5
 _WALK_LIMIT = 8
 _PILOT_LIMIT = 7  # beyond this, a pilot is too short to measure the holding time
+# Thinned draws never hold for less than 1: held² is about (steps held / thin)² plus this.
+_THINNED_HOLD = 0.9
 _MARGIN = 1.25  # aim above a least ESS, since its estimate is noisy
 
 
@@ -91,20 +95,31 @@ def _is_coupled(shape: Shape, settings: Settings) -> bool:
 
 
 def holding_time(moved: np.ndarray) -> Floats:
-    """The mean length, in draws, of the run that a draw belongs to. Takes (area, chain, draw)."""
-    place = np.arange(moved.shape[2])
-    age = place - np.maximum.accumulate(np.where(moved, place, 0), axis=2)
-    return 1 + 2 * age.mean(axis=(1, 2))
+    """The mean length, in draws, of the run that a draw belongs to. Takes (..., chain, draw)."""
+    place = np.arange(moved.shape[-1])
+    age = place - np.maximum.accumulate(np.where(moved, place, 0), axis=-1)
+    return 1 + 2 * age.mean(axis=(-2, -1))
 
 
-def _measured_ess(statistics: Floats, dtype: np.dtype) -> Floats:
-    """The bulk ESS of each area's first statistic. Draws that cannot vary count in full."""
-    draws = statistics[..., 0].transpose(1, 2, 0)
-    ess = np.full(len(statistics), float(draws[..., 0].size))
-    varies = np.ptp(draws, axis=(0, 1)) > 1e3 * np.finfo(dtype).eps
-    if draws.shape[1] >= 4 and varies.any():
-        ess[varies] = np.nan_to_num(bulk_ess(draws[..., varies]), nan=1)
+def _measured_ess(draws: Floats, dtype: np.dtype) -> Floats:
+    """The bulk ESS of (..., chain, draw) values. Draws that cannot vary count in full."""
+    chains, length = draws.shape[-2:]
+    ess = np.full(draws.shape[:-2], float(chains * length))
+    varies = np.ptp(draws, axis=(-2, -1)) > 1e3 * np.finfo(dtype).eps
+    if length >= 4 and varies.any():
+        ess[varies] = np.nan_to_num(bulk_ess(draws[varies].transpose(1, 2, 0)), nan=1)
     return ess
+
+
+class _Run(NamedTuple):
+    """What one group's chains did. All but the shift lead with an axis of areas."""
+
+    statistics: Floats  # (area, chain, draw, statistic)
+    held: Floats  # the holding time
+    ess: Floats  # of the first statistic
+    gave_up: Floats
+    mean_weights: Floats | None
+    shift: Floats | None
 
 
 class _Attempt:
@@ -136,10 +151,13 @@ class _Attempt:
         if self._law is not None and self.pull is None:
             return self._law
         sizes = self.shape.own_rows, self.shape.sites, self.shape.units
-        law = devices.cast(law_of(self.group, sizes, self.pull), self.settings.dtype)
+        law = law_of(self.group, sizes, self.pull)
         if self.shape.units <= _SMALL_LAW:
             self._law = law
         return law
+
+    def new_keys(self, count: int) -> np.ndarray:
+        return self.generator.integers(2**32, size=(count, 2), dtype=np.uint32)
 
     def _couple(self) -> None:
         self.pull = first_pull(self.group)
@@ -166,12 +184,12 @@ class _Attempt:
             if not self.settings.thin:
                 self._set_walk_steps(min(math.ceil(self.steps * held / 3), self.most_steps))
             return
-        # Thinned draws never hold for less than 1, so the rest is what the thinning hides.
-        time = self.thin * math.sqrt(held**2 - 0.9) if self.thin > 1 else held
+        time = self.thin * math.sqrt(held**2 - _THINNED_HOLD) if self.thin > 1 else held
         wanted = min(time / _CHEAP_AIM, max(3, time / _DEAR_AIM))
         if self.settings.least_ess:
             allowed = self.settings.draws / (_MARGIN * self.settings.least_ess)
-            wanted = max(wanted, time / math.sqrt(max(allowed**2 - 0.9, 0.5)))
+            if time > allowed:
+                wanted = max(wanted, time / math.sqrt(max(allowed**2 - _THINNED_HOLD, 0.5)))
         most = max(self.most_steps // self.inner, 1)
         self.thin = self.settings.thin or min(math.ceil(wanted), most)
         if self.is_joint and time > _HOPELESS:
@@ -180,64 +198,62 @@ class _Attempt:
         elif time > _STICKY and self.settings.sampler == "auto" and not self.is_joint:
             self.walk = "hit_and_run"
 
-    def learn_from_pilot(self, output: Output) -> bool:
+    def learn_from_pilot(self, run: _Run) -> bool:
         """Set the effort, and return whether another pilot is needed."""
         if self.pull_shares:
-            assert output.shift is not None and self.pull is not None
-            self.pull = self.pull + self.pull_shares.pop(0) * np.nan_to_num(output.shift)
-            if np.abs(output.shift).max() > _SMALL_SHIFT and self.pull_shares:
+            assert run.shift is not None and self.pull is not None
+            self.pull = self.pull + self.pull_shares.pop(0) * np.nan_to_num(run.shift)
+            if np.abs(run.shift).max() > _SMALL_SHIFT and self.pull_shares:
                 return True
             self.pull_shares = []
         if not self.tilts:
-            ess = _measured_ess(np.asarray(output.statistics), self.settings.dtype)
-            if (held := output.moved[0].size / ess.min()) > _DEAR_LIMIT:
+            if (held := self.settings.num_chains * DRAWS_PER_CALL / run.ess.min()) > _DEAR_LIMIT:
                 self._space_for(held)
             return False
-        times = holding_time(np.asarray(output.moved))
         before = self.steps
         # The least sticky area shows the joint move, and the rest lag by their own moves.
-        lag = times.max() / times.min()
+        lag = run.held.max() / run.held.min()
         self.inner = min(math.ceil(self.inner * lag / _CHEAP_AIM), _MOST_INNER)
-        self._space_for(times.min() * min(lag, _CHEAP_AIM))
-        return bool(self.pull_shares) or (times.max() > _PILOT_LIMIT and self.steps > before)
+        self._space_for(run.held.min() * min(lag, _CHEAP_AIM))
+        return bool(self.pull_shares) or (run.held.max() > _PILOT_LIMIT and self.steps > before)
 
-    def record(self, output: Output) -> bool:
+    def record(self, run: _Run) -> bool:
         """Keep a full run. Return whether it fell short, and more effort is to be had."""
         settings = self.settings
-        statistics = np.asarray(output.statistics[:, :, : settings.num_samples], float)
-        fresh = settings.draws / holding_time(np.asarray(output.moved[..., : settings.num_samples]))
+        fresh = settings.draws / run.held
         if self.walk and not (self.tilts and self.shape.merged):
-            fresh = _measured_ess(statistics, settings.dtype)  # a walk always moves a little
-        gave_up = np.asarray(output.gave_up).mean(axis=1)
-        self.draws = Draws(statistics, fresh, gave_up, self._mean_weights(output))
+            fresh = run.ess  # a walk always moves a little
+        self.draws = Draws(run.statistics, fresh, run.gave_up, self._by_unit(run.mean_weights))
 
-        reached = fresh.min()
-        if settings.least_ess:
-            reached = min(reached, _measured_ess(statistics, settings.dtype).min())
+        reached = min(fresh.min(), run.ess.min()) if settings.least_ess else fresh.min()
         limit = _DEAR_LIMIT if self.steps > 2 else _CHEAP_LIMIT
         wanted = max(settings.draws / (limit if self.tilts else _WALK_LIMIT), settings.least_ess)
         if reached >= wanted or settings.thin or _MARGIN * self.steps > self.most_steps:
             return False
-        if self.pull is not None and output.shift is not None:
-            self.pull = self.pull + np.nan_to_num(output.shift)
+        if self.pull is not None and run.shift is not None:
+            self.pull = self.pull + np.nan_to_num(run.shift)
         before = self.thin
         self._space_for(settings.draws / min(reached, settings.draws))
         self.thin = max(self.thin, before + 1)
         return True
 
-    def _mean_weights(self, output: Output) -> Floats | None:
-        if output.weight_sums is None:
+    def _by_unit(self, mean_weights: Floats | None) -> Floats | None:
+        """Put each area's weights in their places among all the pooled units."""
+        if mean_weights is None:
             return None
-        model = self.group.model
-        means = np.zeros((self.shape.areas, len(model.values)))
-        for row, area, sums in zip(means, self.group.areas, output.weight_sums, strict=True):
+        table = np.zeros((self.shape.areas, len(self.group.model.values)))
+        for row, area, weights in zip(table, self.group.areas, mean_weights, strict=True):
             units = np.unique(area.alpha.units)
-            row[units] = sums[: len(units)] / output.moved[0].size
-        return means
+            row[units] = weights[: len(units)]
+        return table
 
 
 class _Runner:
-    """Runs attempts of one shape in blocks. A job is one group's chains, or a mesh's share."""
+    """Runs attempts of one shape in blocks. A job is one group's chains, or a mesh's share.
+
+    The jobs of one *turn* run side by side, with the effort of the hardest. Small groups take
+    several turns in a call, since a call costs more than their work.
+    """
 
     def __init__(self, shape: Shape, count: int, settings: Settings) -> None:
         self.shape = shape
@@ -247,83 +263,97 @@ class _Runner:
         step_sites = shape.areas * self.chains * max(shape.sites, shape.units // 4)
         room = devices.batch_room(settings) // (_NUMBERS_PER_SITE * step_sites)
         self.batch = next(size for size in _BATCHES if size <= max(room, 1))
+        rows = 1 + shape.own_rows + sum(shape.loading[2:])
+        arrays = 12 * self.batch * self.chains + rows**2 + shape.columns
+        job_bytes = shape.areas * shape.units * arrays * settings.dtype.itemsize
         # Tied areas and walks take one step at a time, so only more jobs can fill the device.
         only_walks = settings.sampler in WALKS and not settings.with_tilts
         one_by_one = only_walks or _is_coupled(shape, settings)
         numbers = _NUMBERS_PER_SITE * step_sites * (4 if one_by_one else self.batch)
-        rows = 1 + shape.own_rows + sum(shape.loading[2:])
-        arrays = 12 * self.batch * self.chains + rows**2 + shape.columns
-        job_bytes = shape.areas * shape.units * arrays * settings.dtype.itemsize
         self.width = devices.block_width(count * self.pieces, numbers, job_bytes, settings)
+        self.turns = 1
+        if devices.on_cpu() and settings.mesh is None and not one_by_one:
+            self.width = 1
+            self.turns = _TURNS if self.batch == DRAWS_PER_CALL else 1
         self.workers = devices.workers_for(self.width * job_bytes, settings)
 
-    def _run_block(self, block: list[_Attempt], calls: int) -> list[Output]:
-        shape = self.shape
-        settings = self.settings
-        thin = max(attempt.thin for attempt in block)
-        inner = max(attempt.inner for attempt in block)
+    def _run_block(self, turns: list[list[_Attempt]], draws: int) -> list[_Run]:
+        walk = turns[0][0].walk
+        tilts = turns[0][0].tilts
+        thin, inner = np.zeros((2, self.turns), np.int32)  # an idle turn takes no steps
+        keys = np.zeros((self.width, self.turns, 2), np.uint32)
         laws = []
-        chains = []
-        for attempt in block:
-            attempt.thin = thin
-            attempt.inner = inner
-            law = attempt.law()
-            for key in attempt.generator.integers(2**32, size=(self.pieces, 2), dtype=np.uint32):
-                laws.append(law)
-                chains.append(chain.start(key, law, self.chains))
-        given = devices.place_stacked(
-            devices.stacked(devices.filled(laws, self.width)), settings.mesh
-        )
-        state = devices.place_stacked(
-            devices.stacked(devices.filled(chains, self.width)), settings.mesh
-        )
-        rounds = DRAWS_PER_CALL // self.batch
-        walk = block[0].walk
-        tilts = block[0].tilts
-        plan = Plan(shape.statistic, self.batch, rounds, walk, tilts, shape.mean_weights)
-        program = devices.program(chain.advance, plan, settings.mesh)
-        lead = _WARM_UP * (thin if tilts else 2)
-        outputs = []
-        for call in range(calls):
-            effort = Effort(*(np.array(n, np.int32) for n in (thin, 0 if call else lead, inner)))
-            state, output = program(state, given, effort)
-            outputs.append(output)
-        return [self._joined(outputs, place) for place in range(len(block))]
+        for turn, attempts in enumerate(turns):
+            thin[turn] = max(attempt.thin for attempt in attempts)
+            inner[turn] = max(attempt.inner for attempt in attempts)
+            for attempt in attempts:
+                attempt.thin = int(thin[turn])
+                attempt.inner = int(inner[turn])
+            new_keys = np.concatenate([attempt.new_keys(self.pieces) for attempt in attempts])
+            keys[: len(new_keys), turn] = new_keys
+            laws += [law for attempt in attempts for law in [attempt.law()] * self.pieces]
 
-    def _joined(self, calls: list[Output], place: int) -> Output:
-        """Join one attempt's jobs along the chains, and its calls along the draws."""
-        jobs = slice(place * self.pieces, (place + 1) * self.pieces)
-        output = jax.tree.map(lambda *parts: np.stack([part[jobs] for part in parts]), *calls)
-        statistics, moved, gave_up, sums, shift = output
+        def by_job_and_turn(leaf: np.ndarray) -> np.ndarray:
+            return leaf.reshape(self.turns, self.width, *leaf.shape[1:]).swapaxes(0, 1)
+
+        law = devices.stacked(devices.filled(laws, self.turns * self.width))
+        law = devices.cast(jax.tree.map(by_job_and_turn, law), self.settings.dtype)
+        state, law = devices.place((chain.start(keys, law, self.chains), law), self.settings.mesh)
+        rounds = DRAWS_PER_CALL // self.batch
+        plan = Plan(self.shape.statistic, self.batch, rounds, walk, tilts, self.shape.mean_weights)
+        program = devices.program(chain.advance_in_turn, plan, self.settings.mesh)
+        lead = _WARM_UP * (thin if tilts else np.full_like(thin, 2))
+        outputs = []
+        for _ in range(math.ceil(draws / DRAWS_PER_CALL)):
+            state, output = program(state, law, Effort(thin, lead, inner))
+            outputs.append(output)
+            lead = 0 * lead
+        return self._runs(outputs, len(laws) // self.pieces, draws)
+
+    def _runs(self, calls: list[Output], count: int, draws: int) -> list[_Run]:
+        """Join each attempt's jobs along the chains, and its calls along the draws."""
+
+        def by_attempt(*parts: np.ndarray) -> np.ndarray:
+            """From (job, turn, ...) in each call to (attempt, piece, call, ...)."""
+            jobs = np.stack(parts, axis=2).swapaxes(0, 1)
+            return jobs.reshape(
+                self.turns * self.width // self.pieces, self.pieces, *jobs.shape[2:]
+            )
 
         def by_chain(array: np.ndarray) -> np.ndarray:
-            ordered = np.moveaxis(array, (2, 1, 3, 0), (0, 1, 2, 3))
-            return ordered.reshape(self.shape.areas, self.settings.num_chains, -1, *array.shape[5:])
+            ordered = np.moveaxis(array[:count], (3, 1, 4, 2), (1, 2, 3, 4))
+            leading = count, self.shape.areas, self.settings.num_chains
+            return ordered.reshape(*leading, -1, *array.shape[6:])[:, :, :, :draws]
 
-        return Output(
-            statistics=by_chain(statistics),
-            moved=by_chain(moved),
-            gave_up=by_chain(gave_up[..., None]).mean(axis=2),
-            weight_sums=None if sums is None else sums.sum(axis=(0, 1), dtype=float),
-            shift=None if shift is None else shift.mean(axis=(0, 1)),
+        statistics, moved, gave_up, sums, shift = jax.tree.map(by_attempt, *calls)
+        statistics = by_chain(statistics).astype(float)
+        made = self.settings.num_chains * len(calls) * DRAWS_PER_CALL
+        runs = _Run(
+            statistics=statistics,
+            held=holding_time(by_chain(moved)),
+            ess=_measured_ess(statistics[..., 0], self.settings.dtype),
+            gave_up=gave_up.mean(axis=(1, 2, 4)),
+            mean_weights=None if sums is None else sums.sum(axis=(1, 2), dtype=float) / made,
+            shift=None if shift is None else shift.mean(axis=(1, 2)),
         )
+        return [jax.tree.map(itemgetter(place), runs) for place in range(count)]
 
     def run(
-        self, attempts: list[_Attempt], calls: int, judge: Callable[[_Attempt, Output], bool]
+        self, attempts: list[_Attempt], draws: int, judge: Callable[[_Attempt, _Run], bool]
     ) -> list[_Attempt]:
-        """Run from a fresh start, and return the attempts that ``judge`` wants run again.
-
-        A block takes the effort of its hardest group, so like efforts go together.
-        """
+        """Run from a fresh start, and return the attempts that ``judge`` wants run again."""
         alike = defaultdict(list)
         for attempt in sorted(attempts, key=lambda attempt: -attempt.steps):
             alike[attempt.walk, attempt.is_joint].append(attempt)
-        size = self.width // self.pieces
-        blocks = [block for part in alike.values() for block in devices.batches(part, size)]
+        blocks = []
+        for part in alike.values():
+            turns = devices.batches(part, self.width // self.pieces)
+            blocks += devices.batches(turns, min(self.turns, math.ceil(len(turns) / self.workers)))
 
-        def work(block: list[_Attempt]) -> list[_Attempt]:
-            outputs = zip(block, self._run_block(block, calls), strict=True)
-            return [attempt for attempt, output in outputs if judge(attempt, output)]
+        def work(turns: list[list[_Attempt]]) -> list[_Attempt]:
+            block = [attempt for turn in turns for attempt in turn]
+            runs = zip(block, self._run_block(turns, draws), strict=True)
+            return [attempt for attempt, run in runs if judge(attempt, run)]
 
         again = devices.in_threads(work, blocks, self.workers, self.settings)
         return [attempt for part in again for attempt in part]
@@ -337,14 +367,14 @@ def sample(
     runner = _Runner(shape, len(groups), settings)
     unsure = attempts
     for _ in range(_MOST_PILOTS):
-        unsure = runner.run(unsure, 1, _Attempt.learn_from_pilot)
+        unsure = runner.run(unsure, DRAWS_PER_CALL, _Attempt.learn_from_pilot)
 
-    def record(attempt: _Attempt, output: Output) -> bool:
-        fell_short = attempt.record(output)
+    def record(attempt: _Attempt, run: _Run) -> bool:
+        fell_short = attempt.record(run)
         report(0 if fell_short else shape.areas)
         return fell_short
 
     short = attempts
     for _ in range(1 + _MOST_RERUNS):
-        short = runner.run(short, math.ceil(settings.num_samples / DRAWS_PER_CALL), record)
+        short = runner.run(short, settings.num_samples, record)
     return [attempt.draws for attempt in attempts]

@@ -369,15 +369,14 @@ def sample(
     spare_tiles: list[Tiles] = []  # clearing new ones would cost as much as drawing
 
     def run_block(jobs: list[_Job], arrays: dict[_Layout, tuple[Table, Areas]]) -> None:
-        filled = devices.filled(jobs, width)
-        table, areas = devices.place([arrays[job.layout] for job in filled], settings.mesh)
+        table, areas = devices.block_of([arrays[job.layout] for job in jobs], width, settings.mesh)
         try:
             tiles = spare_tiles.pop()
         except IndexError:
-            tiles = devices.place_stacked(_blank_tiles(shape, width, lanes), settings.mesh)
+            tiles = devices.place(_blank_tiles(shape, width, lanes), settings.mesh)
         for _ in range(_MOST_ROUNDS):
             chunks, counts = zip(*(job.lanes(lanes) for job in jobs), strict=True)
-            placed = devices.place(devices.filled(chunks, width), settings.mesh)
+            placed = devices.block_of(chunks, width, settings.mesh)
             work = Work(np.max(counts, axis=0).astype(np.int32), np.array(shape.mean_weights))
             tiles, (outputs, sums) = program(tiles, (table, areas, placed), work)
             for place, job in enumerate(jobs):

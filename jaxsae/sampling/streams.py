@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .devices import Item, core_count, filled, on_cpu, place, program
+from .devices import Item, block_of, core_count, on_cpu, program
 
 _ACCELERATOR_WIDTH = 64  # jobs are sized for a CPU's cache, so a GPU takes many at once
 _AHEAD = 2  # blocks that wait for each worker
@@ -34,7 +34,7 @@ def run_jobs(
 
     def run(block: list[Item]) -> np.ndarray:
         with jax.enable_x64(True):
-            _, output = program(kernel, plan, mesh)((), place(filled(block, width), mesh), ())
+            _, output = program(kernel, plan, mesh)((), block_of(block, width, mesh), ())
         return np.asarray(output)[: len(block)]
 
     pending = deque[Future[np.ndarray]]()
