@@ -7,6 +7,9 @@ from pathlib import Path
 _CACHE = Path(__file__).resolve().parents[1] / ".pytest_cache" / "jax"
 os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(_CACHE))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.2")
+# ArviZ writes a stamp on its first import of the day, and fails if two workers do so at once.
+_WORKER = os.environ.get("PYTEST_XDIST_WORKER", "main")
+os.environ["XDG_CACHE_HOME"] = str(_CACHE.with_name(f"home-{_WORKER}"))
 # Each core has a worker already, and idle BLAS threads spin.
 os.environ.setdefault("OMP_NUM_THREADS", "1")
 # Most of the suite's time goes to tracing and compiling small programs, which these make quicker.
