@@ -81,7 +81,6 @@ class Table:
         self.frame = _as_frame(source, name)
         self.name = name
         self.notes = [] if notes is None else notes
-        self._labels = self.frame.columns.tolist()
         self._found: dict[object, pd.Series] = {}
         self._numbers: dict[object, Floats] = {}
         for text in self.frame.attrs.get("notes", ()):  # left by read_table
@@ -98,7 +97,7 @@ class Table:
                 notes.append(text)
 
     def has(self, name: object) -> bool:
-        return _fold(name) in map(_fold, self._labels)
+        return _fold(name) in map(_fold, self.frame.columns.tolist())
 
     def column(self, name: object) -> pd.Series:
         """Find a column by its name, ignoring spaces and letter case if that is unambiguous."""
@@ -108,7 +107,7 @@ class Table:
             )
         if name in self._found:
             return self._found[name]
-        columns = self._labels
+        columns = self.frame.columns.tolist()
         found = [i for i, column in enumerate(columns) if column == name]
         found = found or [i for i, column in enumerate(columns) if _fold(column) == _fold(name)]
         if not found:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -255,4 +256,4 @@ def advance_in_turn(
     chains: Chains, laws: Law, efforts: Effort, plan: Plan
 ) -> tuple[Chains, Output]:
     """Advance several groups, one after another, each with its own effort."""
-    return lax.map(lambda group: advance(*group, plan), (chains, laws, efforts))
+    return lax.map(lambda group: partial(advance, plan=plan)(*group), (chains, laws, efforts))

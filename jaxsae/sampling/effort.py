@@ -18,7 +18,8 @@ from .problem import Draws, Group, Settings, Statistic
 
 DRAWS_PER_CALL = 50
 _BATCHES = 50, 25, 10, 5, 2, 1  # the divisors of that
-_TURNS = 16  # small groups in one call
+_TURNS = 16  # groups in one call, if they have no more units than the next
+_TINY_LAW = 128
 _NUMBERS_PER_SITE = 4  # arrays over the sites that a tilt keeps in use at once
 _WARM_UP = 25  # tilts before the first draw, for each step between draws
 _MOST_PILOTS = 6
@@ -66,7 +67,11 @@ def shapes_of(groups: Sequence[Group]) -> list[Shape]:
     model = groups[0].model
     own_rows = max(len(area.rows.low) for area in model.areas)
     most = max(len(area.alpha.own) + len(area.alpha.donors) for area in model.areas)
-    units = devices.rounded_up(max(min(most, len(model.values)), own_rows + 2))
+    most = min(most, len(model.values))
+    # A few tied units more or less must not change the shape of a small sample.
+    if (pool := model.sample_sizes.sum()) <= _SMALL_LAW:
+        most = math.ceil(pool / 2 ** math.floor(math.log2(pool / most)))
+    units = devices.rounded_up(max(most, own_rows + 2))
     sites = units
     if model.cells is not None:
         sites = devices.rounded_up(max(model.cells.max() + 1, own_rows + 2))
@@ -274,7 +279,7 @@ class _Runner:
         self.turns = 1
         if devices.on_cpu() and settings.mesh is None and not one_by_one:
             self.width = 1
-            self.turns = _TURNS if self.batch == DRAWS_PER_CALL else 1
+            self.turns = _TURNS if shape.units <= _TINY_LAW else 1
         self.workers = devices.workers_for(self.width * job_bytes, settings)
 
     def _run_block(self, turns: list[list[_Attempt]], draws: int) -> list[_Run]:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from .targets import TargetLaw, given_equalities
 
 DRAWS_PER_JOB = 2048
 _TILE = 64  # sites
+_LEAST_TILE = 16
 _LEAST_ROOM = 512
 # Picks number at least the largest of these. With fewer, too many draws cannot be raked.
 _LEAST_PICKS = 48
@@ -57,6 +58,8 @@ def shapes_of(groups: Sequence[Group]) -> list[Shape]:
     donors = max(min(pool, USUAL_DONORS), *(len(area.alpha.donors) for area in model.areas))
     most_own = model.sample_sizes.max()
     tile = _TILE if 2 * (most_own + donors) > _TILE else devices.rounded_up(most_own + donors)
+    if 2 * len(model.values) <= _LEAST_TILE:  # as for a few yes-or-no variables
+        tile = min(tile, _LEAST_TILE)
     sites = _room(max(most_own, min(pool, USUAL_DONORS)) + donors)
     shapes = []
     for group in groups:
@@ -111,8 +114,10 @@ class _Layout:
         self.own = np.array([[len(area.alpha.own)] for area in group.areas])
         self.donors = np.array([[len(area.alpha.donors)] for area in group.areas])
         self.counts = np.array([[area.alpha.counts.sum()] for area in group.areas])
+        self.values = [group.model.values.take(units, axis=0) for units in self.units]
+        self.table, self.areas = self._arrays()
 
-    def arrays(self) -> tuple[Table, Areas]:
+    def _arrays(self) -> tuple[Table, Areas]:
         shape = self.shape
         columns = np.ones((shape.entries, 1 + shape.plan.rows + shape.columns), self.dtype)
         sizes = np.zeros((shape.entries, 3), np.float32)
@@ -150,10 +155,6 @@ class _Layout:
         )
         table = Table(columns, sizes, observed, reservoir.astype(np.int32))
         return table, devices.cast(areas, self.dtype)
-
-    @cached_property
-    def values(self) -> list[Floats]:
-        return [self.group.model.values.take(units, axis=0) for units in self.units]
 
     def _normal(self, place: int) -> Normal:
         area = self.group.areas[place]
@@ -196,10 +197,7 @@ class _Job:
         self.targets = np.zeros((layout.shape.own_rows, *self.mass.shape))
         self.laws = layout.target_laws()
         self.failures = np.zeros(self.mass.shape, int)  # attempts that could not be raked
-        statistic = layout.shape.plan.statistic
-        self.statistics = np.full(
-            (*self.mass.shape, statistic.means + len(statistic.others)), np.nan
-        )
+        self.statistics = np.full((*self.mass.shape, layout.shape.plan.statistic.count), np.nan)
         self.weight_sums = np.zeros(layout.shape.entries)
         self.pending = np.arange(len(draws))
         self.attempts_left = _MOST_ATTEMPTS * len(draws)
@@ -226,43 +224,42 @@ class _Job:
         sites = tile * np.ceil((layout.own + picks) / tile)
         return np.minimum(sites, layout.own + layout.donors).astype(np.intp)
 
-    def lanes(self, width: int) -> tuple[Lanes, Indices]:
-        """Lay out the pending draws in chunks, the largest first. Also count each chunk's tiles."""
+    def attempt(self, width: int) -> tuple[tuple[Table, Areas, Lanes], Indices]:
+        """Lay out the pending draws, the largest first. Also count each chunk's tiles."""
+        layout = self.layout
+        shape = layout.shape
         sites = self._sites()
         self.pending = self.pending[np.argsort(-sites.max(axis=0)[self.pending], kind="stable")]
         wanted = np.arange(DRAWS_PER_JOB) < len(self.pending)
         order = padded(self.pending, DRAWS_PER_JOB, self.pending[-1] if len(self.pending) else 0)
-        shape = self.layout.shape
-        idle = [law.idle(shape.own_rows) for law in self.laws[: shape.areas]]
-        shared_idle = np.zeros(0, bool)
+
+        def in_order(array: np.ndarray, dtype: type | np.dtype = np.float32) -> np.ndarray:
+            return array.astype(dtype, copy=False).take(order, axis=-1)
+
+        areas = layout.areas
+        idle = np.transpose([law.idle(shape.own_rows) for law in self.laws[: shape.areas]])
+        areas = areas._replace(limits=areas.limits._replace(idle=idle[..., None]))
         shared_targets = np.zeros((0, DRAWS_PER_JOB))
-        for law in self.laws[shape.areas :]:
-            shared_idle = law.idle(shape.constraints)
+        if areas.shared is not None:
+            law = self.laws[-1]
             shared_targets = law.draw(DRAWS_PER_JOB, shape.constraints, self.generator)
-
-        def chunked(array: np.ndarray, dtype: type | np.dtype = np.float32) -> np.ndarray:
-            split = array.reshape(*array.shape[:-1], DRAWS_PER_JOB // width, width)
-            return np.ascontiguousarray(np.moveaxis(split, -2, 0), dtype)
-
-        def for_all_lanes(flags: Flags) -> Flags:
-            return np.repeat(flags[None, ..., None], DRAWS_PER_JOB // width, axis=0)
-
+            limits = areas.shared.limits._replace(idle=law.idle(shape.constraints)[:, None, None])
+            areas = areas._replace(shared=areas.shared._replace(limits=limits))
         lanes = Lanes(
-            key=chunked(self.key[..., order], np.uint32),
-            sites=chunked(sites[:, order], np.int32),
-            own_scale=chunked(self.own_scale[:, order]),
-            mass=chunked(self.mass[:, order]),
-            total_mass=chunked((self.own_scale * self.layout.counts + self.mass)[:, order]),
-            log_borrowed=chunked(self.log_borrowed[:, order]),
-            lean=chunked(self.lean[:, order]),
-            targets=chunked(self.targets[..., order], self.layout.dtype),
-            shared_targets=chunked(shared_targets[:, None], self.layout.dtype),
-            idle=for_all_lanes(np.transpose(idle)),
-            shared_idle=for_all_lanes(shared_idle[:, None]),
-            wanted=chunked(wanted[None], np.bool_),
+            key=in_order(self.key, np.uint32),
+            sites=in_order(sites, np.int32),
+            own_scale=in_order(self.own_scale),
+            mass=in_order(self.mass),
+            total_mass=in_order(self.own_scale * layout.counts + self.mass),
+            log_borrowed=in_order(self.log_borrowed),
+            lean=in_order(self.lean),
+            targets=in_order(self.targets, layout.dtype),
+            shared_targets=shared_targets[:, None].astype(layout.dtype),
+            wanted=wanted[None],
         )
-        tiles = np.where(wanted, np.ceil(sites.max(axis=0)[order] / shape.plan.tile), 0)
-        return lanes, tiles.reshape(-1, width).max(axis=1)
+        largest = lanes.sites[:, ::width].max(axis=0)
+        tiles = np.where(wanted[::width], np.ceil(largest / shape.plan.tile), 0)
+        return (layout.table, areas, lanes), tiles.astype(np.int32)
 
     def _stop_rejecting(self, refused: Flags) -> Flags:
         """Draw targets for checked rows that mostly fail, and return the areas that changed.
@@ -277,12 +274,9 @@ class _Job:
 
     def record(self, output: Output, weight_sums: Floats) -> None:
         """Keep the draws that succeeded, and prepare the rest for another attempt."""
-
-        def by_draw(chunks: np.ndarray) -> np.ndarray:
-            joined = chunks.swapaxes(0, 1).reshape(len(self.mass), DRAWS_PER_JOB, *chunks.shape[3:])
-            return joined[:, : len(self.pending)]
-
-        statistics, unsolved, at_fault = (by_draw(np.asarray(part)) for part in output)
+        statistics, unsolved, at_fault = (
+            np.asarray(part)[:, : len(self.pending)] for part in output
+        )
         kept = ~at_fault.any(axis=0)
         self.statistics[:, self.pending[kept]] = statistics[:, kept]
         self.weight_sums += weight_sums
@@ -368,17 +362,17 @@ def sample(
     program = devices.program(raking.draw, shape.plan, settings.mesh)
     spare_tiles: list[Tiles] = []  # clearing new ones would cost as much as drawing
 
-    def run_block(jobs: list[_Job], arrays: dict[_Layout, tuple[Table, Areas]]) -> None:
-        table, areas = devices.block_of([arrays[job.layout] for job in jobs], width, settings.mesh)
+    def run_block(jobs: list[_Job]) -> None:
         try:
             tiles = spare_tiles.pop()
         except IndexError:
             tiles = devices.place(_blank_tiles(shape, width, lanes), settings.mesh)
         for _ in range(_MOST_ROUNDS):
-            chunks, counts = zip(*(job.lanes(lanes) for job in jobs), strict=True)
-            placed = devices.block_of(chunks, width, settings.mesh)
-            work = Work(np.max(counts, axis=0).astype(np.int32), np.array(shape.mean_weights))
-            tiles, (outputs, sums) = program(tiles, (table, areas, placed), work)
+            given, counts = zip(*(job.attempt(lanes) for job in jobs), strict=True)
+            work = Work(np.max(counts, axis=0), np.array(shape.mean_weights))
+            tiles, (outputs, sums) = program(
+                tiles, devices.block_of(given, width, settings.mesh), work
+            )
             for place, job in enumerate(jobs):
                 job.record(Output(*(part[place] for part in outputs)), np.asarray(sums[place]))
             if not any(len(job.pending) and job.attempts_left > 0 for job in jobs):
@@ -388,10 +382,9 @@ def sample(
 
     def run(numbers: Sequence[int]) -> list[Draws]:
         layouts = [_Layout(groups[number], shape, settings) for number in numbers]
-        arrays = {layout: layout.arrays() for layout in layouts}
         by_group = [[_Job(layout, piece) for piece in pieces] for layout in layouts]
         blocks = devices.batches([job for jobs in by_group for job in jobs], width)
-        devices.in_threads(lambda jobs: run_block(jobs, arrays), blocks, spare_workers, settings)
+        devices.in_threads(run_block, blocks, spare_workers, settings)
         return [_gather(jobs, settings) for jobs in by_group]
 
     # A block runs as many tiles as its largest area, so like sizes go together.

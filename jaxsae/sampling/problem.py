@@ -101,6 +101,10 @@ class Statistic:
     means: int
     others: tuple[tuple[Callable[[Array, Array], Array], int, int], ...] = ()
 
+    @property
+    def count(self) -> int:
+        return self.means + len(self.others)
+
     def other_values(self, weights: Array, values: Array) -> Array:
         found = [function(weights, values[:, start:stop]) for function, start, stop in self.others]
         return jnp.hstack([jnp.zeros(0, weights.dtype), *found])

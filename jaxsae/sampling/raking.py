@@ -37,6 +37,7 @@ Carry = TypeVar("Carry")
 # Newton's method a long climb when a rare category has drawn nothing but tiny gammas.
 _DEPTH = 20.0
 _CLOSE_ENOUGH = 0.5  # Newton's method converges quadratically from here, and two steps follow
+_MOST_ROWS_BY_HAND = 3  # XLA multiplies such small matrices four times as slowly as it could
 _NOTHING = -1e30  # a log weight that stands for none, without making NaN
 
 
@@ -91,8 +92,6 @@ class Lanes(NamedTuple):
     lean: Tensor
     targets: Tensor  # (own row, ...)
     shared_targets: Tensor  # (constraint, 1, lane)
-    idle: Tensor  # (own row, area, 1): the rows that are only checked
-    shared_idle: Tensor  # (constraint, 1, 1)
     wanted: Tensor  # (1, lane): false where a lane is only padding
 
 
@@ -224,14 +223,24 @@ def _tilted(tiles: Tiles, tile: Array, tilt: Array, log_scale: Array) -> Array:
     return jnp.exp(tiles.gammas[tile] + dot("ijl,jlis->jls", coefficients, tiles.rows[tile]))
 
 
+def _products(rows: Array, weights: Array) -> Array:
+    """Return Σ over sites of w z z', as (area, lane, row, row)."""
+    weighted = rows * weights[:, :, None]
+    if rows.shape[2] > _MOST_ROWS_BY_HAND:
+        return dot("jlis,jlks->jlik", weighted, rows)
+    return dot(
+        "jliks,s->jlik", weighted[:, :, :, None] * rows[:, :, None], jnp.ones_like(rows[0, 0, 0])
+    )
+
+
 def _goal(areas: Areas, lanes: Lanes, dtype: jnp.dtype) -> Goal:
-    goal = Goal(lanes.targets.astype(dtype), lanes.idle, areas.span.astype(dtype))
+    goal = Goal(lanes.targets.astype(dtype), areas.limits.idle, areas.span.astype(dtype))
     if areas.shared is None:
         return goal
     shared = SharedGoal(
         loading=areas.shared.loading.astype(dtype),
         targets=(lanes.shared_targets - areas.shared.offset).astype(dtype),
-        idle=lanes.shared_idle,
+        idle=areas.shared.limits.idle,
         mass=lanes.total_mass.astype(dtype),
     )
     return goal._replace(shared=shared)
@@ -243,9 +252,7 @@ def _find_tilts(tiles: Tiles, count: Array, areas: Areas, lanes: Lanes) -> tuple
 
     def moments_at(tilt: Array, guess: Array) -> Moments:
         def add(tile: Array, sums: Array) -> Array:
-            rows = tiles.rows[tile]
-            weighted = rows * _tilted(tiles, tile, tilt, guess)[:, :, None]
-            return sums + dot("jlis,jlks->jlik", weighted, rows)
+            return sums + _products(tiles.rows[tile], _tilted(tiles, tile, tilt, guess))
 
         sums = _over_tiles(count, add, jnp.zeros((*guess.shape, size, size), jnp.float32))
         return Moments.of(sums.transpose(2, 3, 0, 1), guess)
@@ -269,7 +276,7 @@ def _exact_moments(
         tiles, sums = carry
         weights = _tilted(tiles, tile, raked.tilt, raked.log_total)
         columns = _get(table.columns[:, :size], tiles.entries[tile]).swapaxes(-1, -2)
-        sums += dot("jlis,jlks->jlik", columns * weights[:, :, None], columns)
+        sums += _products(columns, weights)
         return tiles._replace(gammas=_put(tiles.gammas, tile, weights)), sums
 
     blank = jnp.zeros((*raked.log_total.shape, size, size), table.columns.dtype)
@@ -315,10 +322,9 @@ def _draw_chunk(
     solved = raked.solved & (step_length(step, goal)[1] < 1)  # so that no weight turns negative
 
     own = len(lanes.targets)
-    holds = areas.limits._replace(idle=lanes.idle).pass_checks(means[:own])
+    holds = areas.limits.pass_checks(means[:own])
     if areas.shared is not None:
-        totals = areas.shared.offset + areas.shared.totals(means[own:rows])
-        holds &= areas.shared.limits._replace(idle=lanes.shared_idle).pass_checks(totals)
+        holds &= areas.shared.pass_checks(means[own:rows])
     # While one area cannot meet its own constraints, the others are not to blame.
     judged = own_solved.all(axis=0)
     unsolved = ~own_solved | (judged & ~solved)
@@ -350,21 +356,23 @@ def draw(
 ) -> tuple[Tiles, tuple[Output, Array]]:
     """Draw one group, chunk by chunk. Means are of the drawn part of the population alone.
 
-    The lanes lead with an axis of chunks. Also returns the sum of each entry's weights.
+    Also returns the sum of each entry's weights.
     """
     table, areas, lanes = given
+    width = tiles.gammas.shape[2]
 
     def run(chunk: Array, carry: tuple[Tiles, Array, Output]) -> tuple[Tiles, Array, Output]:
         tiles, sums, outputs = carry
-        these = jax.tree.map(lambda leaf: leaf[chunk], lanes)
+        first = chunk * width
+        these = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, width, -1), lanes)
         this_work = work._replace(tiles=work.tiles[chunk])
         tiles, sums, output = _draw_chunk(tiles, sums, this_work, table, areas, these, plan)
-        return tiles, sums, jax.tree.map(lambda old, new: _put(old, chunk, new), outputs, output)
+        put = partial(lax.dynamic_update_slice_in_dim, start_index=first, axis=1)
+        return tiles, sums, jax.tree.map(put, outputs, output)
 
     dtype = table.columns.dtype
     flags = jnp.zeros(lanes.mass.shape, bool)
-    width = plan.statistic.means + len(plan.statistic.others)
-    blank = Output(jnp.zeros((*flags.shape, width), dtype), flags, flags)
+    blank = Output(jnp.zeros((*flags.shape, plan.statistic.count), dtype), flags, flags)
     sums = jnp.zeros(len(table.observed), dtype)
     used = jnp.sum(work.tiles > 0, dtype=jnp.int32)
     tiles, sums, outputs = lax.fori_loop(jnp.int32(0), used, run, (tiles, sums, blank))

@@ -50,7 +50,7 @@ def words(
     return _threefry(key, counter, jnp.full(shape, stream, jnp.uint32))
 
 
-def fold_in(key: Array | np.ndarray, index: Array | int) -> Array:
+def fold_in(key: Array | np.ndarray, index: Array | np.ndarray | int) -> Array:
     """Return the key for one turn of a loop.
 
     Threefry makes any two distinct keys independent, so new keys need only differ. Hashing them
