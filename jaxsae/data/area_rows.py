@@ -87,11 +87,12 @@ def _total_in_any_column(table: Table, area: Key | None, suspects: Flags) -> Fla
     found = np.zeros(len(table), bool)
     if len(table) > _LEAST_PARTS:
         key = [] if area is None else [table.column(name).name for name in names_of(area)]
-        figures = table.frame.drop(columns=key).select_dtypes("number")
-        numbers = figures.to_numpy(float, na_value=np.nan)
-        for values in numbers.T[np.all(numbers > 0, axis=0)]:
-            largest = suspects & (np.arange(len(values)) == values.argmax())
-            if _LARGE_COUNT <= values.max() < np.inf:
+        for name, column in table.frame.items():
+            if name in key or column.dtype.kind not in "fiu":
+                continue
+            values = column.to_numpy(float, na_value=np.nan)
+            if _LARGE_COUNT <= values.max() < np.inf and values.min() > 0:
+                largest = suspects & (np.arange(len(values)) == values.argmax())
                 found |= largest & _equals_the_rest(values, largest, _LEAST_PARTS)
     return found
 

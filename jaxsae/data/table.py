@@ -81,6 +81,7 @@ class Table:
         self.frame = _as_frame(source, name)
         self.name = name
         self.notes = [] if notes is None else notes
+        self._listed = self.frame.columns, self.frame.columns.tolist()
         self._found: dict[object, pd.Series] = {}
         self._numbers: dict[object, Floats] = {}
         for text in self.frame.attrs.get("notes", ()):  # left by read_table
@@ -96,8 +97,14 @@ class Table:
             if notes is not None and text not in notes:
                 notes.append(text)
 
+    def _headings(self) -> list:
+        """Listing them is slow, so it is done again only if a column has been added."""
+        if self._listed[0] is not self.frame.columns:
+            self._listed = self.frame.columns, self.frame.columns.tolist()
+        return self._listed[1]
+
     def has(self, name: object) -> bool:
-        return _fold(name) in map(_fold, self.frame.columns.tolist())
+        return _fold(name) in map(_fold, self._headings())
 
     def column(self, name: object) -> pd.Series:
         """Find a column by its name, ignoring spaces and letter case if that is unambiguous."""
@@ -107,7 +114,7 @@ class Table:
             )
         if name in self._found:
             return self._found[name]
-        columns = self.frame.columns.tolist()
+        columns = self._headings()
         found = [i for i, column in enumerate(columns) if column == name]
         found = found or [i for i, column in enumerate(columns) if _fold(column) == _fold(name)]
         if not found:
@@ -213,7 +220,7 @@ class Table:
         missing = np.zeros(len(self), bool)
         for column in map(self.column, names_of(key)):
             if _holds_numbers(column):
-                missing |= np.isnan(column.to_numpy())
+                missing |= np.isnan(column.values)
                 continue
             codes, levels = pd.factorize(column.to_numpy(object))
             texts = list(map(_fold, levels))

@@ -23,6 +23,7 @@ _TINY_LAW = 128
 _NUMBERS_PER_SITE = 4  # arrays over the sites that a tilt keeps in use at once
 _WARM_UP = 25  # tilts before the first draw, for each step between draws
 _MOST_PILOTS = 6
+_SHORT_RUN = 200  # draws in a chain; a pilot would add two fifths, so the run is its own pilot
 _MOST_RERUNS = 3
 _PULL_SHARES = 1.0, 0.7, 0.5  # of the mean shift that each pilot adds to the pull
 _SMALL_SHIFT = 0.3  # in sds: the pull has done its work
@@ -370,7 +371,8 @@ def sample(
     """Sample groups of one shape. ``report`` hears how many areas have just been done."""
     attempts = [_Attempt(group, shape, settings) for group in groups]
     runner = _Runner(shape, len(groups), settings)
-    unsure = attempts
+    is_short = settings.num_samples <= _SHORT_RUN and settings.sampler not in WALKS
+    unsure = [attempt for attempt in attempts if attempt.pull_shares or not is_short]
     for _ in range(_MOST_PILOTS):
         unsure = runner.run(unsure, DRAWS_PER_CALL, _Attempt.learn_from_pilot)
 

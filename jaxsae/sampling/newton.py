@@ -82,10 +82,14 @@ class Moments(NamedTuple):
 
     @classmethod
     def of(cls, sums: Array, log_scale: Array | float = 0.0) -> "Moments":
-        """From the sums of w (1, z)(1, z)', where w is the weight over exp(``log_scale``)."""
+        """From the sums of w (1, z)(1, z)', where w is the weight over exp(``log_scale``).
+
+        Their last rows may be left out, and the covariance then lacks them too.
+        """
         total = sums[0, 0]
         mean = sums[0, 1:] / total
-        return cls(log_scale + jnp.log(total), mean, sums[1:, 1:] / total - mean[:, None] * mean)
+        covariance = sums[1:, 1:] / total - mean[: len(sums) - 1, None] * mean
+        return cls(log_scale + jnp.log(total), mean, covariance)
 
 
 class SharedGoal(NamedTuple):

@@ -223,14 +223,13 @@ def _tilted(tiles: Tiles, tile: Array, tilt: Array, log_scale: Array) -> Array:
     return jnp.exp(tiles.gammas[tile] + dot("ijl,jlis->jls", coefficients, tiles.rows[tile]))
 
 
-def _products(rows: Array, weights: Array) -> Array:
-    """Return Σ over sites of w z z', as (area, lane, row, row)."""
+def _products(rows: Array, columns: Array, weights: Array) -> Array:
+    """Return Σ over sites of w z c', as (area, lane, row, column)."""
     weighted = rows * weights[:, :, None]
     if rows.shape[2] > _MOST_ROWS_BY_HAND:
-        return dot("jlis,jlks->jlik", weighted, rows)
-    return dot(
-        "jliks,s->jlik", weighted[:, :, :, None] * rows[:, :, None], jnp.ones_like(rows[0, 0, 0])
-    )
+        return dot("jlis,jlks->jlik", weighted, columns)
+    terms = weighted[:, :, :, None] * columns[:, :, None]
+    return dot("jliks,s->jlik", terms, jnp.ones_like(rows[0, 0, 0]))
 
 
 def _goal(areas: Areas, lanes: Lanes, dtype: jnp.dtype) -> Goal:
@@ -252,7 +251,8 @@ def _find_tilts(tiles: Tiles, count: Array, areas: Areas, lanes: Lanes) -> tuple
 
     def moments_at(tilt: Array, guess: Array) -> Moments:
         def add(tile: Array, sums: Array) -> Array:
-            return sums + _products(tiles.rows[tile], _tilted(tiles, tile, tilt, guess))
+            rows = tiles.rows[tile]
+            return sums + _products(rows, rows, _tilted(tiles, tile, tilt, guess))
 
         sums = _over_tiles(count, add, jnp.zeros((*guess.shape, size, size), jnp.float32))
         return Moments.of(sums.transpose(2, 3, 0, 1), guess)
@@ -270,16 +270,20 @@ def _find_tilts(tiles: Tiles, count: Array, areas: Areas, lanes: Lanes) -> tuple
 def _exact_moments(
     tiles: Tiles, count: Array, raked: Raked, table: Table, size: int
 ) -> tuple[Tiles, Moments]:
-    """Fix the raked weights, and find the first columns' moments under them in full precision."""
+    """Fix the raked weights, and find the first columns' moments under them in full precision.
+
+    Only their covariances with the rows are needed.
+    """
+    rows = tiles.rows.shape[-2]
 
     def add(tile: Array, carry: tuple[Tiles, Array]) -> tuple[Tiles, Array]:
         tiles, sums = carry
         weights = _tilted(tiles, tile, raked.tilt, raked.log_total)
         columns = _get(table.columns[:, :size], tiles.entries[tile]).swapaxes(-1, -2)
-        sums += _products(columns, weights)
+        sums += _products(columns[:, :, :rows], columns, weights)
         return tiles._replace(gammas=_put(tiles.gammas, tile, weights)), sums
 
-    blank = jnp.zeros((*raked.log_total.shape, size, size), table.columns.dtype)
+    blank = jnp.zeros((*raked.log_total.shape, rows, size), table.columns.dtype)
     tiles, sums = _over_tiles(count, add, (tiles, blank))
     return tiles, Moments.of(sums.transpose(2, 3, 0, 1))
 
@@ -317,8 +321,8 @@ def _draw_chunk(
     rows = plan.rows
     tiles, at = _exact_moments(tiles, count, raked, table, 1 + rows + plan.statistic.means)
     goal = _goal(areas, lanes, table.columns.dtype)
-    step = newton_step(Moments(at.log_total, at.mean[:rows], at.covariance[:rows, :rows]), goal)
-    means = at.mean + inner(at.covariance[:rows], step.tilt[:, None])
+    step = newton_step(Moments(at.log_total, at.mean[:rows], at.covariance[:, :rows]), goal)
+    means = at.mean + inner(at.covariance, step.tilt[:, None])
     solved = raked.solved & (step_length(step, goal)[1] < 1)  # so that no weight turns negative
 
     own = len(lanes.targets)
