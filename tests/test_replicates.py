@@ -1,7 +1,5 @@
 """Many data sets in one batch, as a study fits them, against answers that owe it nothing."""
 
-from concurrent.futures import ThreadPoolExecutor
-
 import numpy as np
 import pytest
 from oracles import TwoAreas, exact_moments
@@ -15,8 +13,7 @@ from jaxsae.simulate.estimators import Replicate
 
 def fit_all(method, tables):
     replicates = [Replicate(*pair, None, seed) for seed, pair in enumerate(tables)]
-    with ThreadPoolExecutor(1) as pool:
-        return method._start(replicates, pool).finish()
+    return method._fit_all(replicates)
 
 
 def fit(sample, y, areas, **arguments):

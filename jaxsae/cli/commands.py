@@ -202,6 +202,7 @@ def demo(save_data: str | None) -> None:
 @click.option(
     "--population", metavar="FILE", help="For thesis-health: county, health, exercise and age."
 )
+@click.option("--workers", type=int, help="Processes that fit gcdp. By default, up to one a core.")
 def study(
     name: str | None,
     listed: bool,
@@ -210,6 +211,7 @@ def study(
     out: str | None,
     checkpoint: str | None,
     population: str | None,
+    workers: int | None,
 ) -> None:
     """Rerun a published simulation study.
 
@@ -227,7 +229,7 @@ def study(
         check_table_path(out)
     table = None if population is None else jaxsae.read_table(population, text=["county"])
     result = jaxsae.simulate.named_study(
-        name, replicates, seed=seed, population=table, checkpoint=checkpoint
+        name, replicates, seed=seed, population=table, checkpoint=checkpoint, workers=workers
     )
     if out:
         write_table(result.table, out, result.notes)

@@ -103,9 +103,8 @@ def block_width(jobs: int, job_numbers: int, job_bytes: float, settings: Setting
     check_memory(job_bytes, device_memory(settings))
     devices = 1 if settings.mesh is None else settings.mesh.size
     most = int(max(min(batch_room(settings) / job_numbers, device_memory(settings) / job_bytes), 1))
-    if (
-        on_cpu() and devices == 1
-    ):  # a few widths, so that programs are shared, and work for each core
+    if on_cpu() and devices == 1:
+        # A few widths, so that programs are shared, and work for each core.
         return min(most, 2 ** math.ceil(math.log2(max(jobs / core_count(), 1))))
     blocks = math.ceil(jobs / (most * devices))
     return devices * math.ceil(jobs / (blocks * devices))
@@ -121,7 +120,7 @@ def workers_for(block_bytes: float, settings: Settings) -> int:
     """A mesh gets one thread, since every process must launch its programs in one order."""
     if settings.mesh is not None:
         return 1
-    return int(np.clip(settings.memory // block_bytes, 1, core_count()))
+    return int(np.clip(settings.memory // block_bytes, 1, settings.threads or core_count()))
 
 
 def in_threads(

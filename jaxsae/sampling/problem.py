@@ -162,6 +162,7 @@ class Settings:
     memory: float  # bytes that sampling may use on the host
     with_tilts: bool = False  # a hit-and-run alternates with tilts, as tiny shapes need
     least_ess: float = 0  # chains take more steps until they reach this
+    threads: int | None = None  # by default, one for each core
 
     @property
     def draws(self) -> int:

@@ -84,6 +84,7 @@ def named_study(
     population: object = None,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
+    workers: int | None = None,
 ) -> Study:
     """Run one of the published studies.
 
@@ -95,6 +96,7 @@ def named_study(
             age.
         checkpoint: A file that keeps finished replicates, so that a second run resumes.
         progress: Show a progress bar. By default, only on a terminal.
+        workers: How many processes fit ``gcdp``, as for ``study``.
 
     Returns:
         A ``Study``.
@@ -116,5 +118,5 @@ def named_study(
         else (entry.scenarios(population), [])
     )
     count = entry.replicates if replicates is None else replicates
-    study = run_scenarios(scenarios, count, seed, 0.95, checkpoint, progress, notes)
+    study = run_scenarios(scenarios, count, seed, 0.95, checkpoint, progress, notes, workers)
     return replace(study, notes=(*study.notes, *(entry.remarks(study) if entry.remarks else ())))

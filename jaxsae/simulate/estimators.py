@@ -3,7 +3,6 @@
 import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import Executor, Future, wait
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, TypeAlias, TypeVar
@@ -13,7 +12,7 @@ from numpy.typing import NDArray
 
 from ..data.survey import finite_number
 from ..dirichlet.estimator import gcdp
-from ..dirichlet.finishing import finish as finish_plan
+from ..dirichlet.finishing import finish
 from ..dirichlet.request import Request
 from ..dirichlet.runs import Plan, plan_runs
 from ..errors import InputError
@@ -22,7 +21,8 @@ from ..results.result import Result, Results
 from ..sampling.engine import sample_models
 
 Columns: TypeAlias = pd.DataFrame | dict[str, NDArray | pd.Index]
-Outcome = TypeVar("Outcome")
+Outcome: TypeAlias = dict[str, Columns] | str  # a table for each method, or else what went wrong
+Value = TypeVar("Value")
 _RERUNS = 2
 # A checkpoint knows a study by its estimators' repr. These are left out of it at their defaults,
 # so that a checkpoint from before they existed still resumes.
@@ -36,14 +36,7 @@ class Replicate(NamedTuple):
     seed: int
 
 
-class Started(NamedTuple):
-    """An estimator at work on a batch. ``finish`` waits for any sampling."""
-
-    sampling: Future | None
-    finish: Callable[[], list]
-
-
-def _attempt(work: Callable[..., Outcome], *arguments: object) -> Outcome | Exception:
+def _attempt(work: Callable[..., Value], *arguments: object) -> Value | Exception:
     """Return an exception in place of raising it, so that the study can count it."""
     try:
         return work(*arguments)
@@ -105,34 +98,25 @@ class GCDP:
         given["num_samples"] *= 3**reruns
         return plan_runs(Request(**given))
 
-    def _start(self, replicates: Sequence[Replicate], pool: Executor, reruns: int = 0) -> Started:
-        """Only the sampling goes to the pool: threads that all run Python slow each other."""
+    def _fit_all(
+        self, replicates: Sequence[Replicate], threads: int | None = None, reruns: int = 0
+    ) -> list[object]:
         plans = [_attempt(self._plan, replicate, reruns) for replicate in replicates]
         valid = [plan for plan in plans if isinstance(plan, Plan)]
         if not valid:
-            return Started(None, lambda: plans)
-        models = [model for plan in valid for model in plan.models]
-        settings = replace(valid[0].settings, least_ess=self.least_ess)
-        sampling = pool.submit(sample_models, models, settings)
-        if self.arguments["mesh"] is not None:  # two programs must not share its devices
-            wait([sampling])
-
-        def finish() -> list[object]:
-            draws = iter(sampling.result())
-            fits: list[object] = [
-                finish_plan(plan, [next(draws) for _ in plan.runs])
-                if isinstance(plan, Plan)
-                else plan
-                for plan in plans
-            ]
-            short = [i for i, fit in enumerate(fits) if _least_ess(fit) < self.least_ess]
-            if short and reruns < _RERUNS:
-                again = self._start([replicates[i] for i in short], pool, reruns + 1)
-                for place, fit in zip(short, again.finish(), strict=True):
-                    fits[place] = fit
-            return fits
-
-        return Started(sampling, finish)
+            return list(plans)
+        settings = replace(valid[0].settings, least_ess=self.least_ess, threads=threads)
+        draws = iter(sample_models([model for plan in valid for model in plan.models], settings))
+        fits: list[object] = [
+            finish(plan, [next(draws) for _ in plan.runs]) if isinstance(plan, Plan) else plan
+            for plan in plans
+        ]
+        short = [place for place, fit in enumerate(fits) if _least_ess(fit) < self.least_ess]
+        if short and reruns < _RERUNS:
+            again = self._fit_all([replicates[place] for place in short], threads, reruns + 1)
+            for place, fit in zip(short, again, strict=True):
+                fits[place] = fit
+        return fits
 
 
 @dataclass(frozen=True)
@@ -183,34 +167,29 @@ def _tables(name: str, output: object, level: float, also: Sequence[str]) -> dic
     return {name: output}
 
 
-def _start(
-    name: str, estimator: Estimator, replicates: Sequence[Replicate], level: float, pool: Executor
-) -> Started:
-    also = estimator.also if isinstance(estimator, GCDP) else ()
-
-    def tabulated(outputs: list[object]) -> list[object]:
-        return [
-            out if isinstance(out, Exception) else _attempt(_tables, name, out, level, also)
-            for out in outputs
-        ]
-
-    if isinstance(estimator, GCDP):
-        started = estimator._start(replicates, pool)
-        return Started(started.sampling, lambda: tabulated(started.finish()))
-    if isinstance(estimator, Batched):
-        tables = tabulated(estimator._fit_all(replicates))
-    else:
-        tables = tabulated([_attempt(_call, estimator, replicate) for replicate in replicates])
-    return Started(None, lambda: tables)
+def described(error: Exception) -> str:
+    return f"{type(error).__name__}: {error}"
 
 
-def start_estimators(
-    estimators: Mapping[str, Estimator],
+def outcomes_of(
+    name: str,
+    estimator: Estimator,
     replicates: Sequence[Replicate],
     level: float,
-    pool: Executor,
-) -> dict[str, Started]:
-    """Each finishes with tables by method for every replicate, or else the exception raised."""
-    samplers_first = sorted(estimators, key=lambda name: not isinstance(estimators[name], GCDP))
-    started = {n: _start(n, estimators[n], replicates, level, pool) for n in samplers_first}
-    return {name: started[name] for name in estimators}
+    threads: int | None = None,
+) -> list[Outcome]:
+    """Fit every replicate. A ``GCDP`` uses so many ``threads``, or else one for each core."""
+    also: Sequence[str] = ()
+    if isinstance(estimator, GCDP):
+        also = estimator.also
+        fits = estimator._fit_all(replicates, threads)
+    elif isinstance(estimator, Batched):
+        fits = estimator._fit_all(replicates)
+    else:
+        fits = [_attempt(_call, estimator, replicate) for replicate in replicates]
+
+    def outcome(fit: object) -> Outcome:
+        tables = fit if isinstance(fit, Exception) else _attempt(_tables, name, fit, level, also)
+        return described(tables) if isinstance(tables, Exception) else tables
+
+    return [outcome(fit) for fit in fits]

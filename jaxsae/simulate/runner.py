@@ -1,11 +1,12 @@
 """Running a study in batches of replicates, each with a random stream of its own."""
 
 import hashlib
+import math
 import os
 import warnings
 from collections import deque
-from collections.abc import Callable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from contextlib import closing
 from typing import NamedTuple
 
 import numpy as np
@@ -19,12 +20,12 @@ from ..errors import InputError, SamplingWarning, warn
 from ..progress import progress_bar
 from .checkpoint import Checkpoint
 from .designs import Design, Population
-from .estimators import GCDP, Batched, Columns, Estimator, Replicate, Started, start_estimators
+from .estimators import GCDP, Batched, Columns, Estimator, Outcome, Replicate, described
 from .scoring import Study
+from .workers import Started, Workers, usual_count
 
 _BATCH = 32
-_BATCHES_AHEAD = 2
-_BACKGROUND = 4  # threads
+_TASKS_PER_WORKER = 3  # started ahead, so that a worker never waits for this process
 _NUMBERS = ["truth", "estimate", "sd", "lower", "upper", "ess"]
 
 
@@ -88,7 +89,16 @@ class _Batch(NamedTuple):
     outputs: dict[str, Started]
 
     def done(self) -> bool:
-        return all(not sampling or sampling.done() for sampling, _ in self.outputs.values())
+        return all(started.done() for started in self.outputs.values())
+
+
+def _rows_by_method(outcome: Outcome, truth: pd.Series) -> dict[str, list[list]] | str:
+    if isinstance(outcome, str):
+        return outcome
+    try:
+        return {method: _aligned(table, truth) for method, table in outcome.items()}
+    except Exception as error:
+        return described(error)
 
 
 def _record(batch: _Batch) -> dict:
@@ -97,18 +107,12 @@ def _record(batch: _Batch) -> dict:
     rows = []
     failures = []
     for name, started in outputs.items():
-        for number, replicate, output in zip(numbers, replicates, started.finish(), strict=True):
-            try:
-                if isinstance(output, Exception):
-                    raise output
-                found = {
-                    method: _aligned(table, replicate.truth) for method, table in output.items()
-                }
-            except Exception as error:
-                failures.append([scenario.name, name, number, f"{type(error).__name__}: {error}"])
-                found = {
-                    name: _aligned(pd.DataFrame({"area": replicate.truth.index}), replicate.truth)
-                }
+        for number, replicate, outcome in zip(numbers, replicates, started.finish(), strict=True):
+            truth = replicate.truth
+            found = _rows_by_method(outcome, truth)
+            if isinstance(found, str):
+                failures.append([scenario.name, name, number, found])
+                found = {name: _aligned(pd.DataFrame({"area": truth.index}), truth)}
             rows += [
                 [scenario.name, method, number, *row]
                 for method, part in found.items()
@@ -139,18 +143,35 @@ def _fingerprint(scenarios: Sequence[Scenario], seed: int, level: float) -> str:
     return hashlib.sha256(repr(parts).encode()).hexdigest()
 
 
+def _gcdp_count(scenario: Scenario) -> int:
+    return sum(isinstance(estimator, GCDP) for estimator in scenario.estimators.values())
+
+
+def _workers_for(
+    scenarios: Sequence[Scenario], counts: Sequence[int], count: int | None
+) -> Workers:
+    fits = sum(n * _gcdp_count(scenario) for scenario, n in zip(scenarios, counts, strict=True))
+    estimators: dict[Hashable, Estimator] = {
+        (place, name): estimator
+        for place, scenario in enumerate(scenarios)
+        for name, estimator in scenario.estimators.items()
+    }
+    count = usual_count(fits) if count is None else whole_number("workers", count, 1)
+    return Workers(estimators, count)
+
+
 def _run_batches(
     scenarios: Sequence[Scenario],
     counts: Sequence[int],
     seed: int,
     level: float,
     store: Checkpoint,
+    workers: Workers,
     advance: Callable[[float], None],
 ) -> list[dict]:
-    """Start each batch while the last is still sampling, so that no core waits."""
+    """Start each batch while earlier ones are still sampling, so that no core waits."""
     keys = []
     pending = deque[_Batch]()
-    pool = ThreadPoolExecutor(_BACKGROUND)
 
     def finish(leaving: int) -> None:
         while pending and (len(pending) > leaving or pending[0].done()):
@@ -158,21 +179,22 @@ def _run_batches(
             store.add(batch.key, _record(batch))
             advance(len(batch.numbers))
 
-    try:
-        for place, (scenario, count) in enumerate(zip(scenarios, counts, strict=True)):
-            for start in range(0, count, _BATCH):
-                numbers = range(start, min(start + _BATCH, count))
-                keys.append(f"{place}:{numbers.start}-{numbers.stop}")
-                if keys[-1] in store.batches:
-                    advance(len(numbers))
-                    continue
-                replicates = [_replicate(scenario, place, number, seed) for number in numbers]
-                outputs = start_estimators(scenario.estimators, replicates, level, pool)
-                pending.append(_Batch(keys[-1], scenario, numbers, replicates, outputs))
-                finish(leaving=_BATCHES_AHEAD)
-        finish(leaving=0)
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)
+    for place, (scenario, count) in enumerate(zip(scenarios, counts, strict=True)):
+        ahead = math.ceil(_TASKS_PER_WORKER * workers.count / max(_gcdp_count(scenario), 1))
+        for start in range(0, count, _BATCH):
+            numbers = range(start, min(start + _BATCH, count))
+            keys.append(f"{place}:{numbers.start}-{numbers.stop}")
+            if keys[-1] in store.batches:
+                advance(len(numbers))
+                continue
+            replicates = [_replicate(scenario, place, number, seed) for number in numbers]
+            outputs = {
+                name: workers.start((place, name), name, replicates, level)
+                for name in scenario.estimators
+            }
+            pending.append(_Batch(keys[-1], scenario, numbers, replicates, outputs))
+            finish(leaving=ahead)
+    finish(leaving=0)
     return [store.batches[key] for key in keys]
 
 
@@ -184,6 +206,7 @@ def run_scenarios(
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
     notes: Sequence[str] = (),
+    workers: int | None = None,
 ) -> Study:
     count = whole_number("replicates", replicates, 1)
     seed = whole_number("seed", seed, 0)
@@ -191,11 +214,12 @@ def run_scenarios(
     store = Checkpoint(checkpoint, _fingerprint(scenarios, seed, level) if checkpoint else "")
     counts = [count if scenario.repeated else 1 for scenario in scenarios]
     with (
+        closing(_workers_for(scenarios, counts, workers)) as pool,
         progress_bar("Replicates", sum(counts), progress) as advance,
         warnings.catch_warnings(),
     ):
         warnings.simplefilter("ignore", SamplingWarning)  # each is counted through its status
-        records = _run_batches(scenarios, counts, seed, level, store, advance)
+        records = _run_batches(scenarios, counts, seed, level, store, pool, advance)
 
     rows, failed = (
         [row for record in records for row in record[part]] for part in ("rows", "failures")
@@ -206,6 +230,11 @@ def run_scenarios(
     failures = pd.DataFrame(failed, columns=["scenario", "method", "replicate", "error"])
     redrawn = sum(record["redrawn"] for record in records)
     notes = list(notes)
+    if pool.has_failed:
+        notes.append(
+            "The worker processes failed, perhaps for want of memory, so the study went on without "
+            "them, to the same results. Try fewer workers."
+        )
     if redrawn:
         notes.append(f"{redrawn} samples could not meet the constraints, and were redrawn.")
     for method, group in failures.groupby("method", sort=False):
@@ -229,6 +258,7 @@ def study(
     level: float = 0.95,
     checkpoint: str | os.PathLike[str] | None = None,
     progress: bool | None = None,
+    workers: int | None = None,
 ) -> Study:
     """Draw many samples from a population, and score each estimator against the areas' true means.
 
@@ -248,6 +278,8 @@ def study(
         level: The level of the intervals.
         checkpoint: A file that keeps finished replicates, so that a second run resumes.
         progress: Show a progress bar. By default, only on a terminal.
+        workers: How many processes fit the ``GCDP`` estimators, with the same results. By default,
+            a long study on a CPU has one for each core. With 1, no other process is started.
 
     Returns:
         A ``Study``.
@@ -274,6 +306,5 @@ def study(
         if callable(population)
         else Population(population, y, area)
     )
-    return run_scenarios(
-        [sampled("main", source, design, estimators)], replicates, seed, level, checkpoint, progress
-    )
+    scenario = sampled("main", source, design, estimators)
+    return run_scenarios([scenario], replicates, seed, level, checkpoint, progress, workers=workers)

@@ -1,0 +1,117 @@
+"""Fitting a study's ``GCDP`` estimators in other processes.
+
+Much of a small fit is Python, which the threads of one process can only run in turn.
+"""
+
+import pickle
+import warnings
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from concurrent.futures import BrokenExecutor, Future
+from contextlib import suppress
+from multiprocessing import current_process
+from typing import NamedTuple
+
+import cloudpickle
+import jax
+import loky
+
+from ..errors import SamplingWarning
+from ..sampling import devices
+from .estimators import GCDP, Estimator, Outcome, Replicate, outcomes_of
+
+_FITS_PER_WORKER = 200  # fewer do not repay starting a process and compiling in it
+_BYTES_PER_WORKER = 2e9
+# Each worker has one core, so XLA and BLAS need no threads of their own.
+_ENVIRONMENT = {"JAX_PLATFORMS": "cpu", "PJRT_NPROC": "1", "OMP_NUM_THREADS": "1"}
+_INHERITED_OPTIONS = (
+    "jax_enable_x64",
+    "jax_compilation_cache_dir",
+    "jax_persistent_cache_min_compile_time_secs",
+)
+
+# In a worker. They are sent once, since each new copy of a user's statistic would compile afresh.
+_estimators: dict[Hashable, Estimator] = {}
+
+
+def _prepare(pickled: Mapping[Hashable, bytes], options: Mapping[str, object]) -> None:
+    warnings.simplefilter("ignore", SamplingWarning)  # each is counted through its status
+    for name, value in options.items():
+        jax.config.update(name, value)
+    _estimators.update({key: pickle.loads(estimator) for key, estimator in pickled.items()})
+
+
+def _work(key: Hashable, name: str, replicates: Sequence[Replicate], level: float) -> list[Outcome]:
+    return outcomes_of(name, _estimators[key], replicates, level, threads=1)
+
+
+def usual_count(fits: int) -> int:
+    """One worker for each core, if there is the work and the memory. A GPU counts as one core."""
+    room = int(devices.host_memory() // _BYTES_PER_WORKER)
+    return max(min(devices.core_count(), fits // _FITS_PER_WORKER, room), 1)
+
+
+def _portable(estimators: Mapping[Hashable, Estimator]) -> dict[Hashable, bytes]:
+    """Pickle those that can run elsewhere. A function stays, since it may have side effects."""
+    pickled = {}
+    for key, estimator in estimators.items():
+        if isinstance(estimator, GCDP) and estimator.arguments["mesh"] is None:
+            with suppress(pickle.PicklingError, TypeError):  # as for a statistic that holds a lock
+                pickled[key] = cloudpickle.dumps(estimator)
+    return pickled
+
+
+class Started(NamedTuple):
+    """An estimator at work on a batch."""
+
+    done: Callable[[], bool]
+    finish: Callable[[], list[Outcome]]
+
+
+class Workers:
+    """Runs estimators on batches. Where one runs has no effect on its results."""
+
+    def __init__(self, estimators: Mapping[Hashable, Estimator], count: int) -> None:
+        self.estimators = estimators
+        self.has_failed = False
+        may_start = count > 1 and devices.on_cpu() and not current_process().daemon
+        self.portable = _portable(estimators) if may_start else {}
+        self.count = count if self.portable else 0
+        self.pool: loky.ProcessPoolExecutor | None = None
+
+    def _submit(self, *task: object) -> Future:
+        if self.pool is None:
+            options = {name: getattr(jax.config, name) for name in _INHERITED_OPTIONS}
+            self.pool = loky.ProcessPoolExecutor(
+                self.count,
+                initializer=_prepare,
+                initargs=(self.portable, options),
+                env=_ENVIRONMENT,
+            )
+        return self.pool.submit(_work, *task)
+
+    def start(
+        self, key: Hashable, name: str, replicates: Sequence[Replicate], level: float
+    ) -> Started:
+        """Work that no worker can take is done here, when its result is asked for."""
+
+        def here() -> list[Outcome]:
+            return outcomes_of(name, self.estimators[key], replicates, level)
+
+        def finish() -> list[Outcome]:
+            try:
+                return future.result()
+            except (BrokenExecutor, pickle.PicklingError):
+                self.has_failed = True
+                return here()
+
+        if key in self.portable and not self.has_failed:
+            try:
+                future = self._submit(key, name, replicates, level)
+                return Started(future.done, finish)
+            except (BrokenExecutor, OSError, NotImplementedError):  # the last two: no semaphores
+                self.has_failed = True
+        return Started(lambda: True, here)
+
+    def close(self) -> None:
+        if self.pool is not None:
+            self.pool.shutdown(kill_workers=True)
