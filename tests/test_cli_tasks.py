@@ -75,6 +75,14 @@ def test_compare_gives_each_method_its_own_options():
     assert "None of these methods uses --thin" in run(f"compare {UNITS} {methods} --thin 2").stderr
 
 
+def test_compare_loses_no_option_beside_a_formula():
+    both = f"compare {UNITS} --method direct --method fay-herriot"
+    result = run(f"{both} --formula y~1 --mean x")
+    assert "fay-herriot: This method does not use --mean." in result.stderr
+    result = run(f"{both} --formula x~1")
+    assert result.exit_code == 1 and "name different outcomes" in result.stderr
+
+
 @pytest.mark.parametrize("name", ["t.csv", "t.json", "t.parquet", "t.xlsx"])
 def test_every_file_has_the_grades(name):
     run(f"estimate {UNITS} --method direct --cv-limits 0.02,0.05 --out {name}")

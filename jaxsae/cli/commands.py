@@ -68,11 +68,12 @@ def estimate(context: click.Context, **typed: object) -> None:
 
 def _fit_among_others(job: Job, method: str) -> Result:
     taken = methods.usable_by(method, job.options)
+    has_formula = "formula" in taken and "formula" in job.given
+    if has_formula and "means" not in methods.parameters_of(method):
+        taken.remove("mean")  # its covariates are those of the formula
     given = {name: value for name, value in job.given.items() if name in taken}
-    if "formula" in given:
-        given.pop("y", None)
-        if "means" not in methods.parameters_of(method):
-            given.pop("mean", None)
+    if has_formula:
+        given.pop("y", None)  # the formula names the same outcome
     elif "y" not in given and "formula" in job.given:
         given["y"] = (job.outcome,)
     estimator, arguments = methods.arguments_for(method, given)
@@ -100,6 +101,8 @@ def compare(context: click.Context, **typed: object) -> None:
     names = list(dict.fromkeys(job.options.get("method", _USUALLY_COMPARED)))
     if len(names) < 2 or len(job.options.get("y", ())) > 1 or "draws" in job.options:
         raise InputError("compare takes --method twice or more, one --y, and no --draws.")
+    if "formula" in job.options and methods.outcome_of(job.options["formula"]) != job.outcome:
+        raise InputError("--y and --formula name different outcomes. Compare methods on one.")
     taken = set().union(*(methods.usable_by(name, job.options) for name in names))
     if unused := [flags.spelt(name) for name in job.options if name not in taken]:
         raise InputError(f"None of these methods uses {', '.join(unused)}. Leave that out.")

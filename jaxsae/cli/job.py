@@ -96,7 +96,7 @@ class Job:
     def outcome(self) -> str:
         if "y" in self.given:
             return self.given["y"][0]
-        return self.given["formula"].split("~")[0].strip(" `")
+        return methods.outcome_of(self.given["formula"])
 
     def check_grouping(self) -> list[str]:
         """Try the groups and the map before any fit. Returns what there is to say of the map."""

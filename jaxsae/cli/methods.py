@@ -126,11 +126,15 @@ def starts_from_units(method: str, given: Given) -> bool:
     return method in _FROM_UNITS and "areas" in given and not given.keys() & _PRECISION
 
 
+def outcome_of(formula: str) -> str:
+    return formula.split("~")[0].strip(" `")
+
+
 def _as_area_level(given: Given) -> None:
     """Put the direct estimates of a sample of units, with their variances, in the areas table."""
     if "area" not in given or "formula" not in given:
         return  # the caller says what is missing
-    outcome = given["formula"].split("~")[0].strip(" `")
+    outcome = outcome_of(given["formula"])
     design = {name: given.pop(name) for name in (*_DESIGN, "missing") if name in given}
     areas: pd.DataFrame = given.pop("areas")
     direct = jaxsae.direct(given["sample"], outcome, given["area"], areas=areas, **design)
