@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN = .venv/bin
-PYTEST = $(BIN)/pytest -q -n auto --dist worksteal --durations=10
+# Tests start many processes. Without stored bytecode, each takes three times as long to import.
+PYTEST = PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q -n auto --dist worksteal --durations=10
 
 .PHONY: demo test test-all lint docs
 

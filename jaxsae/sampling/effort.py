@@ -24,7 +24,7 @@ _NUMBERS_PER_SITE = 4  # arrays over the sites that a tilt keeps in use at once
 _WARM_UP = 25  # tilts before the first draw, for each step between draws
 _MOST_PILOTS = 6
 _SHORT_RUN = 200  # draws in a chain; a pilot would add two fifths, so the run is its own pilot
-_MOST_RERUNS = 3
+_MOST_RERUNS = 4
 _PULL_SHARES = 1.0, 0.7, 0.5  # of the mean shift that each pilot adds to the pull
 _SMALL_SHIFT = 0.3  # in sds: the pull has done its work
 _MOST_INNER = 16
@@ -37,6 +37,7 @@ _STEP_OVERHEAD = 40  # what a step costs beside its sites, counted in sites
 _WALK_COST = {"hit_and_run": 4, "hit_and_run_dense": 0.5}
 _WALK_STEPS_PER_COUPLING = {"hit_and_run": 3, "hit_and_run_dense": 20}
 _STICKY = 30  # a tilt that holds still for so many steps gets help from hit-and-run
+_FIRST_HELPED_THIN = 12  # with that help, the steps between draws that mostly suffice
 # Draws for each effective one: what cheap chains aim at, what dear ones do, and what is too many.
 _CHEAP_AIM = 1.8
 _DEAR_AIM = 3.5
@@ -202,6 +203,8 @@ class _Attempt:
             self._couple()
             self.thin = self.settings.thin or 1
         elif time > _STICKY and self.settings.sampler == "auto" and not self.is_joint:
+            if self.walk is None and not self.settings.thin:
+                self.thin = min(self.thin, _FIRST_HELPED_THIN)
             self.walk = "hit_and_run"
 
     def learn_from_pilot(self, run: _Run) -> bool:

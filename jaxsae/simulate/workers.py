@@ -3,12 +3,14 @@
 Much of a small fit is Python, which the threads of one process can only run in turn.
 """
 
+import gc
 import pickle
 import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from concurrent.futures import BrokenExecutor, Future
-from contextlib import suppress
+from concurrent.futures import BrokenExecutor
+from contextlib import ExitStack, suppress
 from multiprocessing import current_process
+from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
 import cloudpickle
@@ -23,11 +25,6 @@ _FITS_PER_WORKER = 200  # fewer do not repay starting a process and compiling in
 _BYTES_PER_WORKER = 2e9
 # Each worker has one core, so XLA and BLAS need no threads of their own.
 _ENVIRONMENT = {"JAX_PLATFORMS": "cpu", "PJRT_NPROC": "1", "OMP_NUM_THREADS": "1"}
-_INHERITED_OPTIONS = (
-    "jax_enable_x64",
-    "jax_compilation_cache_dir",
-    "jax_persistent_cache_min_compile_time_secs",
-)
 
 # In a worker. They are sent once, since each new copy of a user's statistic would compile afresh.
 _estimators: dict[Hashable, Estimator] = {}
@@ -35,9 +32,12 @@ _estimators: dict[Hashable, Estimator] = {}
 
 def _prepare(pickled: Mapping[Hashable, bytes], options: Mapping[str, object]) -> None:
     warnings.simplefilter("ignore", SamplingWarning)  # each is counted through its status
+    # A worker may read a program that another is still writing. It then compiles its own.
+    warnings.filterwarnings("ignore", "Error reading persistent compilation cache")
     for name, value in options.items():
         jax.config.update(name, value)
     _estimators.update({key: pickle.loads(estimator) for key, estimator in pickled.items()})
+    gc.freeze()  # the collector need not go through JAX and pandas again and again
 
 
 def _work(key: Hashable, name: str, replicates: Sequence[Replicate], level: float) -> list[Outcome]:
@@ -77,17 +77,21 @@ class Workers:
         self.portable = _portable(estimators) if may_start else {}
         self.count = count if self.portable else 0
         self.pool: loky.ProcessPoolExecutor | None = None
+        self.to_close = ExitStack()
 
-    def _submit(self, *task: object) -> Future:
-        if self.pool is None:
-            options = {name: getattr(jax.config, name) for name in _INHERITED_OPTIONS}
-            self.pool = loky.ProcessPoolExecutor(
-                self.count,
-                initializer=_prepare,
-                initargs=(self.portable, options),
-                env=_ENVIRONMENT,
-            )
-        return self.pool.submit(_work, *task)
+    def _open(self) -> loky.ProcessPoolExecutor:
+        """Workers share their compiled programs: in the user's cache, or else in a passing one."""
+        cache = jax.config.values["jax_compilation_cache_dir"]
+        options = {
+            "jax_enable_x64": jax.config.values["jax_enable_x64"],
+            "jax_compilation_cache_dir": cache or self.to_close.enter_context(TemporaryDirectory()),
+            "jax_persistent_cache_min_compile_time_secs": 0,
+        }
+        pool = loky.ProcessPoolExecutor(
+            self.count, initializer=_prepare, initargs=(self.portable, options), env=_ENVIRONMENT
+        )
+        self.to_close.callback(pool.shutdown, kill_workers=True)
+        return pool
 
     def start(
         self, key: Hashable, name: str, replicates: Sequence[Replicate], level: float
@@ -106,12 +110,12 @@ class Workers:
 
         if key in self.portable and not self.has_failed:
             try:
-                future = self._submit(key, name, replicates, level)
+                self.pool = self.pool or self._open()
+                future = self.pool.submit(_work, key, name, replicates, level)
                 return Started(future.done, finish)
             except (BrokenExecutor, OSError, NotImplementedError):  # the last two: no semaphores
                 self.has_failed = True
         return Started(lambda: True, here)
 
     def close(self) -> None:
-        if self.pool is not None:
-            self.pool.shutdown(kill_workers=True)
+        self.to_close.close()
