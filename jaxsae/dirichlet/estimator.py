@@ -123,7 +123,7 @@ def gcdp(
             the learnt prior, and chooses among the chains for a numeric ``epsilon``.
         num_chains: The number of chains of draws.
         num_samples: The number of draws in each.
-        thin: A chain's steps between kept draws. By default a pilot run chooses, area by area.
+        thin: A chain's steps between kept draws. By default they are chosen area by area.
             Raked draws are independent, and need none.
         seed: The same seed gives the same draws.
         mean_weights: Keep the (area, unit) mean weights. By default, only if that table is small.
