@@ -1,5 +1,6 @@
 """The commands."""
 
+import gc
 import json
 import warnings
 from contextlib import suppress
@@ -47,6 +48,7 @@ def main() -> None:
 
     Start with: jaxsae demo
     """
+    gc.freeze()  # collecting among the libraries' objects would take a tenth of a small job's time
     keep_programs()
 
 
