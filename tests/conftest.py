@@ -17,6 +17,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 _FLAGS = {
     "--xla_cpu_parallel_codegen_split_count=1": ("0.10.", "0.12."),
     "--xla_llvm_disable_expensive_passes=true": ("0.10.", "0.12."),
+    "--xla_backend_extra_options=xla_cpu_disable_loop_unrolling": ("0.10.",),
     "--xla_cpu_use_fusion_emitters=false": ("0.10.",),
 }
 _KNOWN = [flag for flag, versions in _FLAGS.items() if version("jaxlib").startswith(versions)]

@@ -174,7 +174,8 @@ def by_quadrature(likelihood, value, intercepts):
     u, sigma = np.linspace(-7, 7, 281), np.linspace(0.005, 4, 120)[:, None]
     eta = intercepts[:, None, None, None] + sigma[..., None] * u
     weights = likelihood(eta) * stats.norm.pdf(u)
-    mass, first, second = (np.sum(weights * value(eta) ** power, axis=-1) for power in range(3))
+    values = value(eta)
+    mass, first, second = (np.vecdot(weights, values**power) for power in range(3))
     prior = (
         stats.halfnorm.pdf(sigma[:, 0]) * stats.norm.pdf(intercepts, intercepts.mean(), 10)[:, None]
     )
