@@ -16,7 +16,7 @@ def test_bits_are_threefry():
     np.testing.assert_array_equal(np.concatenate(random.words(KEY, 5, (3,))), expected)
 
 
-@pytest.mark.parametrize("shape", [1e-4, 0.01, 0.3, 1, 3, 4, 5, 7.5, 1e5])
+@pytest.mark.parametrize("shape", [1e-4, 0.01, 0.3, 1, 2, 3, 4, 5, 7.5, 1e5])
 @pytest.mark.parametrize("beside", [1.0, 0.5], ids=["whole", "fractional"])
 def test_log_gammas_have_the_gamma_law(shape, beside):
     """One fractional shape sends the whole batch by the general route."""

@@ -18,6 +18,7 @@ from .problem import Draws, Group, Settings, Statistic
 
 DRAWS_PER_CALL = 50
 _BATCHES = 50, 25, 10, 5, 2, 1  # the divisors of that
+_THRIFTY_BATCH = 5  # fewer tilts at once lose more to a batch's fixed work than the cache saves
 _TURNS = 16  # groups in one call, if they have no more units than the next
 _TINY_LAW = 128
 _NUMBERS_PER_SITE = 4  # arrays over the sites that a tilt keeps in use at once
@@ -257,6 +258,10 @@ class _Attempt:
         return table
 
 
+def _batch_within(room: int) -> int:
+    return next(size for size in _BATCHES if size <= max(room, 1))
+
+
 class _Runner:
     """Runs attempts of one shape in blocks. A job is one group's chains, or a mesh's share.
 
@@ -270,8 +275,10 @@ class _Runner:
         self.pieces = 1 if settings.mesh is None else settings.mesh.shape.get("chains", 1)
         self.chains = settings.num_chains // self.pieces
         step_sites = shape.areas * self.chains * max(shape.sites, shape.units // 4)
-        room = devices.batch_room(settings) // (_NUMBERS_PER_SITE * step_sites)
-        self.batch = next(size for size in _BATCHES if size <= max(room, 1))
+        room = devices.batch_room(settings) // step_sites
+        # Hit-and-run helps once in a batch, so it gets none larger than the cache holds.
+        self.helped_batch = _batch_within(room // _NUMBERS_PER_SITE)
+        self.batch = max(self.helped_batch, _batch_within(min(room, _THRIFTY_BATCH)))
         rows = 1 + shape.own_rows + sum(shape.loading[2:])
         arrays = 12 * self.batch * self.chains + rows**2 + shape.columns
         job_bytes = shape.areas * shape.units * arrays * settings.dtype.itemsize
@@ -308,8 +315,9 @@ class _Runner:
         law = devices.stacked(devices.filled(laws, self.turns * self.width))
         law = devices.cast(jax.tree.map(by_job_and_turn, law), self.settings.dtype)
         state, law = devices.place((chain.start(keys, law, self.chains), law), self.settings.mesh)
-        rounds = DRAWS_PER_CALL // self.batch
-        plan = Plan(self.shape.statistic, self.batch, rounds, walk, tilts, self.shape.mean_weights)
+        batch = self.batch if walk is None else self.helped_batch
+        rounds = DRAWS_PER_CALL // batch
+        plan = Plan(self.shape.statistic, batch, rounds, walk, tilts, self.shape.mean_weights)
         program = devices.program(chain.advance_in_turn, plan, self.settings.mesh)
         lead = _WARM_UP * (thin if tilts else np.full_like(thin, 2))
         outputs = []

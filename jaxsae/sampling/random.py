@@ -19,7 +19,7 @@ _PARITY = np.uint32(0x1BD11BDA)
 # Unrelated odd numbers, so that two routes to a key meet with a chance of about 2⁻⁶³.
 _KEY_FACTORS = np.array([0x9E3779B1, 0x85EBCA6B], np.uint32)
 _KEY_STEPS = np.array([0xC2B2AE35, 0x27D4EB2F], np.uint32)
-_MOST_WHOLE = 4  # up to this whole shape, a product of uniforms is the fastest gamma draw
+_MOST_WHOLE = 4  # the uniforms in two streams; up to this whole shape, their product is fastest
 _MOST_ATTEMPTS = 64  # each succeeds 95% of the time, so this only stops a shape that is not finite
 
 
@@ -130,11 +130,18 @@ def log_gamma_by_rejection(bits: Bits, alpha: Array) -> Array:
 
 def _log_gamma_of_whole(bits: Bits, alpha: Array) -> Array:
     """Gamma(k) is minus the log of a product of k uniforms."""
-    factors = [
-        jnp.where(alpha > term, uniform(bits(term // 2)[term % 2]), 1)
-        for term in range(_MOST_WHOLE)
-    ]
-    return jnp.log(-jnp.log(math.prod(factors))).astype(alpha.dtype)
+
+    def two_factors(stream: int) -> Array:
+        first, second = map(uniform, bits(stream))
+        left = alpha - 2 * stream
+        return jnp.where(left > 0, first, 1) * jnp.where(left > 1, second, 1)
+
+    product = two_factors(0)
+    # The thesis's ε = 1 gives shapes of 1 and 2, which need no second stream.
+    product *= lax.cond(
+        in_any_lane(alpha > 2), lambda: two_factors(1), lambda: jnp.ones_like(product)
+    )
+    return jnp.log(-jnp.log(product)).astype(alpha.dtype)
 
 
 def log_gamma(key: Array, alpha: Array | np.ndarray, shape: tuple[int, ...]) -> Array:
