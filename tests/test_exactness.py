@@ -241,6 +241,20 @@ def test_regions_against_convolution(sampler, joint_rows, monkeypatch):
     assert np.abs(fit.aggregate("region").draws - [0.55, 0.85]).max() < 1e-8
 
 
+def test_coupling_reaches_the_tail_under_a_far_target(monkeypatch):
+    """Thirty like regions together show a twentieth of an sd, which one region's error hides."""
+    monkeypatch.setattr("jaxsae.sampling.effort._MOST_JOINT_ROWS", 0)
+    sample, areas = two_area_tables(30)
+    constraints = [Mean("x"), Mean("v", over="region")]
+    fit = jaxsae.gcdp(
+        sample, "v", "area", areas.assign(v=0.85), size="N", constraints=constraints, epsilon=1
+    )
+    mean, sd = TwoAreas.first_area(0.85)
+    errors = fit.draws[..., ::2] - mean
+    assert_level(errors.mean(axis=(0, 1)), 0)
+    assert_level((errors**2).mean(axis=(0, 1)), sd**2)
+
+
 @pytest.mark.parametrize("joint_rows", [13, 0], ids=["joint", "coupled"])
 def test_own_and_shared_inequalities_against_rejection(joint_rows, monkeypatch):
     """An area's inequality must hold in the state that coupling reports, and not only before it."""

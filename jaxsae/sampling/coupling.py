@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .law import Law
-from .newton import inner, over_areas, solve, with_idle
+from .newton import inner, newton_step, over_areas, solve, with_idle
 from .tilt import (
     State,
     goal_of,
@@ -20,6 +20,10 @@ from .tilt import (
     total_mass,
 )
 
+# The squared distance of a normal draw is chi-squared. Beyond so many of its sds, q falls faster.
+_TAIL_START = 2
+_TAIL_FALL = 4  # so steep that a far shift is seldom kept, yet a badly tuned chain can start
+
 
 class Coupled(NamedTuple):
     """The weights that a joint chain reports."""
@@ -29,10 +33,22 @@ class Coupled(NamedTuple):
     shift: Array  # (constraint, 1, chain): the shared tilt that led here
 
 
+def _log_q(offset: Array, precision: Array, count: Array) -> Array:
+    """The log density of ``count`` shifts, up to a constant: a normal law with its tails thinned.
+
+    Any q is exact. But where q is wider than the shifts that are proposed, the importance is huge
+    on states that are hardly ever reached, and every chain misses them alike.
+    """
+    _, log_det = solve(precision, offset)
+    distance = inner(offset, inner(precision, offset[:, None]))
+    excess = jnp.maximum(distance - count - _TAIL_START * jnp.sqrt(2 * count), 0)
+    return (log_det - distance) / 2 - _TAIL_FALL * excess
+
+
 def couple(key: Array, law: Law, kept: State) -> tuple[Coupled, Array]:
     """Return the tilted state λ of a kept state κ, and where Newton's method gave up.
 
-    With S the Schur complement and q a normal law for the shift s, the log importance is
+    With S the Schur complement and q a law for the shift s, the log importance is
     Σ over areas of [α·log(λ/κ) + log det Cov_κ(z) - log det Cov_λ(z) - pull·(κ·u)],
     plus log q(s | λ) - log det S.
     """
@@ -48,19 +64,24 @@ def couple(key: Array, law: Law, kept: State) -> tuple[Coupled, Array]:
     step = tilted.last_step
     means = row_means(law.rows, tilted.weights)
 
-    # The normal law of the shift, from one Newton step at the tilted state.
+    # The law of the shift, from one Newton step. Its precision is that of the weights times their
+    # rates: near the edge of what they can reach, the weights alone would make it far too wide.
     moment = row_means(law.rows, law.alpha[:, None])
     drift = moment / mass - means
     drift = drift[own:] - inner(step.regression, drift[:own, None])
-    mode, log_det = solve(step.schur, jnp.where(shared.limits.idle, 0, -shared.totals(drift)))
-    offset = tilted.shift - mode + law.pull
-    distance = inner(offset, inner(step.schur, offset[:, None]))
+    gradient = -shared.totals(drift) - inner(step.schur, law.pull[:, None])
+    leaning = moments(law.rows, tilted.weights * law.rates[:, None])
+    precision = newton_step(leaning, goal).schur
+    mode, _ = solve(precision, jnp.where(shared.limits.idle, 0, gradient))
+    count = jnp.sum(~shared.limits.idle, dtype=mode.dtype)
+    log_q = _log_q(tilted.shift - mode, precision, count)
 
     kept_covariance = with_idle(before.covariance[:own, :own], law.limits.idle)
     _, kept_log_det = solve(kept_covariance, before.mean[:own])
     by_area = inner(tilted.tilt, moment) - mass * tilted.log_total
     by_area += kept_log_det - step.log_det - inner(pull_on_rows(law), before.mean[own:])
-    log_importance = over_areas(by_area) - (log_det + distance) / 2
+    _, schur_log_det = solve(step.schur, mode)
+    log_importance = over_areas(by_area) + log_q - schur_log_det
     log_importance -= shared.log_target_density(targets)
 
     holds = law.limits.pass_checks(means[:own]).all(axis=0) & shared.pass_checks(means[own:])
