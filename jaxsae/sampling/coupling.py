@@ -9,13 +9,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from .law import Law
-from .newton import inner, newton_step, over_areas, solve, with_idle
+from .newton import Tensor, inner, newton_step, over_areas, solve, with_idle
 from .tilt import (
     State,
     goal_of,
     moments,
     pull_on_rows,
     row_means,
+    system_log_det,
     tilt_to,
     total_mass,
 )
@@ -33,14 +34,16 @@ class Coupled(NamedTuple):
     shift: Array  # (constraint, 1, chain): the shared tilt that led here
 
 
-def _log_q(offset: Array, precision: Array, count: Array) -> Array:
-    """The log density of ``count`` shifts, up to a constant: a normal law with its tails thinned.
+def _log_q(shift: Array, gradient: Array, precision: Array, idle: Tensor) -> Array:
+    """The log density of the shift, up to a constant: a normal law with its tails thinned.
 
     Any q is exact. But where q is wider than the shifts that are proposed, the importance is huge
     on states that are hardly ever reached, and every chain misses them alike.
     """
-    _, log_det = solve(precision, offset)
+    mode, log_det = solve(precision, jnp.where(idle, 0, gradient))
+    offset = shift - mode
     distance = inner(offset, inner(precision, offset[:, None]))
+    count = jnp.sum(~idle, dtype=mode.dtype)
     excess = jnp.maximum(distance - count - _TAIL_START * jnp.sqrt(2 * count), 0)
     return (log_det - distance) / 2 - _TAIL_FALL * excess
 
@@ -72,16 +75,13 @@ def couple(key: Array, law: Law, kept: State) -> tuple[Coupled, Array]:
     gradient = -shared.totals(drift) - inner(step.schur, law.pull[:, None])
     leaning = moments(law.rows, tilted.weights * law.rates[:, None])
     precision = newton_step(leaning, goal).schur
-    mode, _ = solve(precision, jnp.where(shared.limits.idle, 0, gradient))
-    count = jnp.sum(~shared.limits.idle, dtype=mode.dtype)
-    log_q = _log_q(tilted.shift - mode, precision, count)
+    log_q = _log_q(tilted.shift, gradient, precision, shared.limits.idle)
 
     kept_covariance = with_idle(before.covariance[:own, :own], law.limits.idle)
     _, kept_log_det = solve(kept_covariance, before.mean[:own])
     by_area = inner(tilted.tilt, moment) - mass * tilted.log_total
-    by_area += kept_log_det - step.log_det - inner(pull_on_rows(law), before.mean[own:])
-    _, schur_log_det = solve(step.schur, mode)
-    log_importance = over_areas(by_area) + log_q - schur_log_det
+    by_area += kept_log_det - system_log_det(step) - inner(pull_on_rows(law), before.mean[own:])
+    log_importance = over_areas(by_area) + log_q
     log_importance -= shared.log_target_density(targets)
 
     holds = law.limits.pass_checks(means[:own]).all(axis=0) & shared.pass_checks(means[own:])

@@ -112,7 +112,7 @@ def goal_of(law: Law, targets: Array, shared_totals: Array | None = None) -> Goa
     return Goal(targets, law.limits.idle, law.span, shared)
 
 
-def _log_det(step: Step) -> Array:
+def system_log_det(step: Step) -> Array:
     """The log determinant of Newton's whole system, shared out among the areas."""
     if not len(step.schur):
         return step.log_det
@@ -135,7 +135,7 @@ def _auxiliary(law: Law, weights: Array) -> _Auxiliary:
     expected = jnp.broadcast_to(expected, at.mean.shape)
     totals = law.shared.totals(expected[own:]) if law.shared and law.is_joint else None
     step = newton_step(at, goal_of(law, expected[:own], totals))
-    return _Auxiliary(-step.tilt, total_mass(law) * at.covariance, _log_det(step), at.mean)
+    return _Auxiliary(-step.tilt, total_mass(law) * at.covariance, system_log_det(step), at.mean)
 
 
 def pull_on_rows(law: Law) -> Array:
@@ -185,7 +185,7 @@ def propose(key: Array, law: Law, lanes: int) -> tuple[State, Array]:
 
     log_ratio = jnp.log(jnp.exp(log_gammas).sum(axis=-1)) - tilted.log_total
     q = _auxiliary(law, tilted.weights)
-    log_det = _log_det(tilted.last_step)
+    log_det = system_log_det(tilted.last_step)
     log_importance = _log_importance(law, tilted.weights, tilted.tilt, log_ratio, q, log_det)
     usable = tilted.solved & jnp.isfinite(log_importance)
     gave_up = jnp.broadcast_to(tilted.gave_up, usable.shape)
