@@ -24,7 +24,7 @@ from .classical.selection import Selection, stepwise
 from .data.adjacency import Neighbours
 from .data.files import read_table
 from .demo import demo_census, demo_data, demo_map
-from .dirichlet.constraints import Mean, Predicted, Quantile, Shares, Variance
+from .dirichlet.constraints.kinds import Mean, Predicted, Quantile, Shares, Total, Variance
 from .dirichlet.estimator import gcdp
 from .dirichlet.unconstrained import closed_form, polya
 from .errors import InfeasibleError, InputError, SamplingWarning
@@ -58,6 +58,7 @@ __all__ = [
     "SamplingWarning",
     "Selection",
     "Shares",
+    "Total",
     "Variance",
     "closed_form",
     "compare",

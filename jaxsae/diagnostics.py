@@ -7,13 +7,12 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import fft
 from scipy.special import ndtri
 
+from .arrays import Floats
+
 MOST_RHAT = 1.05  # above this, chains are taken to disagree
-# NumPy's stubs lose track of float64 through bincount and linalg, so the dtype is left open.
-Floats = NDArray
 
 
 class Diagnostics(NamedTuple):

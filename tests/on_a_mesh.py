@@ -28,19 +28,18 @@ known, (sample, areas) = [jaxsae.Mean("x")], survey()
 draws = {
     "own": jaxsae.gcdp(sample, "y", "area", areas, constraints=known, epsilon=1, mesh=mesh).draws
 }
-draws["raked"] = jaxsae.gcdp(sample, "y", "area", areas, constraints=known, mesh=mesh).draws
+run = Program.__call__
+
+
+def record(program, state, given, effort):
+    _, numbers = given
+    draws["first_draws_by_device"] = [int(part.data[0, 0]) for part in numbers.addressable_shards]
+    return run(program, state, given, effort)
+
+
+with patch.object(Program, "__call__", record):
+    draws["default"] = jaxsae.gcdp(sample, "y", "area", areas, constraints=known, mesh=mesh).draws
 if not cluster:
-    run = Program.__call__
-
-    def record(program, state, given, effort):
-        """Tell the areas apart by their first unit's values."""
-        shards = given[0].columns.addressable_shards
-        draws["areas_by_device"] = [float(shard.data[0, 0, -1]) for shard in shards]
-        return run(program, state, given, effort)
-
-    with patch.object(Program, "__call__", record):
-        eight = survey(n=(3,) * 8)[0]
-        jaxsae.gcdp(eight, "y", "area", mesh=mesh, num_samples=100)
     method = jaxsae.simulate.GCDP(
         y="y", area="area", constraints=known, mesh=jax.make_mesh((8,), ("replicates",))
     )

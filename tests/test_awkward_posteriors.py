@@ -55,14 +55,16 @@ def test_the_gini_is_not_low_at_a_small_mass():
 def test_an_area_that_must_be_made_of_one_unit_is_doubtful(constraint, epsilon):
     sample = SAMPLE.assign(g=["lone", *SAMPLE.g[1:]])
     table = fit(sample, constraints=[constraint], epsilon=epsilon, fpc=False).summary()
-    assert set(table.status) == {"few similar units"} and table.donors.max() < 1.1
+    assert set(table.status) == {"few similar units"}
+    assert table.donors.max() < (5 if epsilon == "auto" else 1.1)  # the default rakes softly
 
 
 def test_donors_count_the_units_behind_an_estimate():
     found = fit(size=None)
-    mass = found.params.mass
-    weights = (mass / 48 + (SAMPLE.area == "a0")) / (mass + 8)
-    np.testing.assert_allclose(found.summary().donors[[0, 6]], [1 / (weights @ weights), 48])
+    borrowed = found.summary().borrowed[0]
+    weights = borrowed / 48 + (1 - borrowed) / 8 * (SAMPLE.area == "a0")
+    expected = [1 / (weights @ weights), 48]
+    np.testing.assert_allclose(found.summary().donors[[0, 6]], expected, rtol=1e-5)
 
 
 @PRIORS
@@ -94,16 +96,26 @@ def test_one_more_indicator_or_outcome_changes_nothing_else(epsilon):
         pd.testing.assert_frame_equal(other.summary(), alone)
 
 
-def test_a_function_with_no_derivative_borrows_as_the_mean_does():
+def test_your_own_functions_agree_with_the_indicators_that_they_repeat():
     def median(weights, values):
+        """It has no derivative in the weights."""
         order = jnp.argsort(values)
         return values[order][jnp.argmax(jnp.cumsum(weights[order]) >= 0.5)]
 
-    found = fit(indicators={"median": median, "square": lambda weights, y: weights @ y**2})
-    assert found["median"].params.mass == found.params.mass
-    assert ["median" in note for note in found.notes] == [True]
-    squared = fit(SAMPLE.assign(y=SAMPLE.y**2))
-    assert found["square"].params.mass == pytest.approx(squared.params.mass)
+    own = {"median": median, "rate": lambda weights, y: weights @ (y < 0)}
+    theirs = fit(indicators={"median": indicators.Quantile(0.5), "rate": indicators.PovertyRate(0)})
+    for name, found in fit(indicators=own).indicators.items():
+        assert np.abs((found.estimate - theirs[name].estimate) / found.sd).max() < 0.5
+        np.testing.assert_allclose(found.sd, theirs[name].sd, rtol=0.3)
+
+
+def test_an_indicator_of_an_area_beyond_the_whole_sample_is_doubtful():
+    sample = SAMPLE.assign(y=SAMPLE.y + 9 * SAMPLE.area.str[1].astype(int))
+    areas = AREAS.assign(light=[0, 1, 2, 3, 4, 5, 9])
+    with pytest.warns(SamplingWarning, match="beyond every sampled value"):
+        found = fit(sample, areas, covariates=["light"], indicators={"m": indicators.Quantile(0.5)})
+    assert list(found["m"].status) == ["ok"] * 6 + ["extrapolated"]
+    assert found["m"].estimate[6] > sample.y.max()
 
 
 @PRIORS
@@ -163,7 +175,6 @@ def test_a_last_unsampled_unit_may_lie_beyond_the_sample():
     np.testing.assert_allclose(fits["x"].draws[..., 0], areas.x[0], atol=1e-8)
     row = fits["y"].summary().iloc[0]
     assert row.lower < (SAMPLE.y[:8].sum() + 1 + 2 * beyond) / 9 < row.upper
-    assert "Few units are unsampled in area 'a0'" in fits["y"].notes[0]
     with pytest.raises(InfeasibleError):
         fit(areas=areas.assign(x=[30, *areas.x[1:]]), constraints=[Mean("x")])
 

@@ -101,7 +101,7 @@ def test_a_covariate_helps_as_it_does_the_eblup_and_a_useless_one_costs_little()
     useful = study(simulate.SimpleRandom(SIZES), methods, ENOUGH, light=0.8)
     assert useful.coverage["told"] >= LEAST
     assert useful.rmse["told"] < min(0.8 * useful.rmse["untold"], 1.05 * useful.rmse["eblup"])
-    useless = study(simulate.SimpleRandom(SIZES), {"told": methods["told"], "untold": gcdp()})
+    useless = study(simulate.SimpleRandom(SIZES), {"told": methods["told"], "untold": gcdp()}, 200)
     assert useless.rmse["told"] < 1.03 * useless.rmse["untold"]
 
 
@@ -110,7 +110,7 @@ def test_informative_weights_cover():
         whole.frame["chance"] = np.exp(0.4 * (whole.frame.y - whole.frame.x))
         return simulate.ProportionalToSize("chance", 12)(whole, generator)
 
-    table = study(design, {"weighted": gcdp(weights="weight"), "unweighted": gcdp()})
+    table = study(design, {"weighted": gcdp(weights="weight"), "unweighted": gcdp()}, 200)
     assert table.coverage["weighted"] >= LEAST > table.coverage["unweighted"]
 
 

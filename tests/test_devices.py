@@ -12,7 +12,7 @@ from support import ROOT, assert_exact, assert_same_law, small_poverty_map, surv
 
 import jaxsae
 from jaxsae import sampling
-from jaxsae.sampling import devices
+from jaxsae.sampling import devices, tasks
 
 
 def python(*arguments):
@@ -67,20 +67,18 @@ def calls(monkeypatch):
     return seen
 
 
-@pytest.mark.parametrize(
-    "constraint",
-    [jaxsae.Quantile("x", 0.5, "x"), jaxsae.Mean("x", between=(0.2, None), over="all")],
-)
-def test_raked_draws_lower_for_cuda(constraint, monkeypatch, as_on_a_gpu):
+def test_the_default_lowers_for_cuda(monkeypatch, as_on_a_gpu):
+    from test_default_program import EVERYTHING, fit
+
     def lower(program, *arguments):
         assert_lowers_for_cuda(program.compiled.__wrapped__, *arguments)
         raise InterruptedError
 
     monkeypatch.setattr(devices.Program, "__call__", lower)
-    sample, areas = survey(n=(40,) * 10, effect=1)
-    options = {"size": "N", "constraints": [constraint], "dtype": "float32"}
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    monkeypatch.setattr(tasks, "is_worth_compiling", lambda *_: True)
     with pytest.raises(InterruptedError):
-        jaxsae.gcdp(sample, "y", "area", areas, **options)
+        fit(y=["y", "w"], dtype="float32", **EVERYTHING)
 
 
 def test_the_kernels_of_ebp_lower_for_cuda(monkeypatch):
@@ -97,11 +95,10 @@ def test_the_kernels_of_ebp_lower_for_cuda(monkeypatch):
     assert len(lowered) == 2
 
 
-@pytest.mark.parametrize("epsilon", ["auto", 1])
-def test_a_gpu_gets_wide_blocks_that_fit_its_memory(epsilon, as_on_a_gpu, calls, monkeypatch):
+def test_a_gpu_gets_wide_blocks_that_fit_its_memory(as_on_a_gpu, calls, monkeypatch):
     """Each area has a median of its own, which is data like any other."""
     sample, areas = survey(n=(3,) * 40)
-    options = {"constraints": [jaxsae.Quantile("x", 0.5, "x")], "epsilon": epsilon}
+    options = {"constraints": [jaxsae.Quantile("x", 0.5, "x")], "epsilon": 1}
     options |= {"num_samples": 250}
     wide = jaxsae.gcdp(sample, "y", "area", areas, **options)
     assert min(shape[0] for shape, _, _ in calls) >= 10
@@ -110,10 +107,12 @@ def test_a_gpu_gets_wide_blocks_that_fit_its_memory(epsilon, as_on_a_gpu, calls,
     assert_same_law(wide.draws, jaxsae.gcdp(sample, "y", "area", areas, seed=1, **options).draws)
 
 
-def test_a_device_that_is_too_small_is_refused(as_on_a_gpu, monkeypatch):
+@pytest.mark.parametrize("epsilon", ["auto", 1])
+def test_a_device_that_is_too_small_is_refused(epsilon, as_on_a_gpu, monkeypatch):
+    monkeypatch.setattr(tasks, "is_worth_compiling", lambda *_: True)
     monkeypatch.setattr(devices, "accelerator_memory", lambda: 1e4)
     with pytest.raises(jaxsae.InputError, match="GB of memory"):
-        jaxsae.gcdp(survey()[0], "y", "area")
+        jaxsae.gcdp(survey()[0], "y", "area", epsilon=epsilon)
 
 
 def test_a_container_sets_the_budget(tmp_path, monkeypatch):
@@ -134,9 +133,8 @@ def check_saved(path):
     assert_exact(saved["own"], *np.transpose(exact))
     assert np.abs(np.corrcoef(saved["own"].reshape(-1, 4).T) - np.eye(4)).max() < 0.1
     known = [jaxsae.Mean("x")]
-    assert_same_law(
-        saved["raked"], jaxsae.gcdp(sample, "y", "area", areas, constraints=known, seed=1).draws
-    )
+    alone = jaxsae.gcdp(sample, "y", "area", areas, constraints=known)
+    assert np.abs((saved["default"] - alone.draws) / alone.sd).max() < 0.01
     assert_exact(saved["shared"][..., :1], *TwoAreas.first_area(0.55))
     assert np.abs(saved["shared"] @ TwoAreas.size - 0.55).max() < 1e-8
     return saved
@@ -147,7 +145,7 @@ def test_a_mesh_of_eight_devices(tmp_path):
     saved = check_saved(tmp_path / "draws.npz")
     assert np.isfinite(saved["study"]).all()
     np.testing.assert_allclose(saved["poverty"], small_poverty_map(None), rtol=1e-6)
-    assert len(saved["areas_by_device"]) == 8 and len(np.unique(saved["areas_by_device"])) == 8
+    np.testing.assert_array_equal(saved["first_draws_by_device"], 512 * np.arange(8))
 
 
 def test_two_processes_on_loopback(tmp_path):
@@ -170,10 +168,3 @@ def test_a_request_that_cannot_fit_is_refused_with_the_figure():
         jaxsae.InputError, match=r"needs about 896 GB of memory, and the budget is 4 GB"
     ):
         jaxsae.gcdp(survey()[0], "y", "area", num_samples=10**9, memory_gb=4)
-
-
-def test_unequal_samples_are_not_padded_to_the_largest(calls):
-    sample = survey(n=(3000,) * 2 + (10,) * 100)[0]
-    jaxsae.gcdp(sample, "y", "area", num_chains=1, num_samples=64)
-    sites = sum(shape[0] * effort.tiles.max() * shape[-1] for shape, _, effort in calls)
-    assert sites < 3 * len(sample)

@@ -80,14 +80,43 @@ def test_clusters_that_the_sample_cannot_tell_apart_are_noted(psu, note):
     assert np.all((found.sd >= 0.95 * fit(weights="w", size="N").sd)[found.n > 0])
 
 
-def test_an_area_that_knows_less_borrows_less():
+def test_an_area_that_knows_less_is_less_sure_and_costs_the_others_little():
     sample, areas = survey(n=(12,) * 30, effect=0.3)
     sample["x"] += np.repeat(np.linspace(-1, 1, 30), 12)
     sample["y"] += 2 * np.repeat(np.linspace(-1, 1, 30), 12)
-    areas["x"] = [np.nan, *np.linspace(-1, 1, 30)[1:]]
-    borrowed = fit(sample, areas).summary().borrowed
-    assert borrowed[0] == pytest.approx(fit(sample, areas, constraints=[]).summary().borrowed[0])
-    assert borrowed[0] < borrowed[1]
+    areas["x"] = np.linspace(-1, 1, 30)
+    knowing, ignorant, found = (
+        fit(sample, areas.assign(x=x), num_samples=1000)
+        for x in (areas.x, np.nan, areas.x.mask(areas.index == 0))
+    )
+    assert found.sd[0] == pytest.approx(ignorant.sd[0], rel=0.1)
+    assert found.sd[0] > 2 * knowing.sd[0]
+    np.testing.assert_allclose(found.sd[1:], knowing.sd[1:], rtol=0.1)
+
+
+def test_clusters_do_not_undo_the_weights():
+    """A poor stratum holds a fifth of each area, but half of its sampled clusters."""
+    generator = np.random.default_rng(1)
+    cluster = np.repeat(np.arange(320), 20)
+    rate = generator.beta([6, 1], [4, 9], (160, 2)).ravel()[cluster]
+    sample = pd.DataFrame({"area": cluster // 8, "psu": cluster, "y": generator.binomial(1, rate)})
+    sample["w"] = np.where(cluster % 2, 400.0, 100.0)
+    areas = pd.DataFrame({"area": range(40), "N": 40_000})
+    whole = fit(sample, areas, constraints=[], size="N", weights="w", clusters="psu").aggregate()
+    design = jaxsae.direct(sample.assign(all=1), "y", "all", weights="w", clusters="psu")
+    assert abs(whole.estimate[0] - design.estimate[0]) < design.sd[0]
+    assert 0.9 * design.sd[0] < whole.sd[0] < 2 * design.sd[0]
+
+
+def test_a_giant_value_moves_the_total_but_hardly_its_own_area():
+    sample, areas = survey(n=(12,) * 30, effect=0.2)
+    plain, giant = (
+        fit(sample.assign(y=sample.y + added * (sample.index == 0)), areas, num_samples=1000)
+        for added in (0, 60)
+    )
+    moves = giant.estimate - plain.estimate
+    assert moves.mean() == pytest.approx(60 / len(sample), rel=0.2)
+    assert moves[0] < 0.4 * 60 / 12
 
 
 @pytest.mark.parametrize(

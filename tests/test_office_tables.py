@@ -37,6 +37,9 @@ def test_two_columns_make_one_key(name):
     sample, areas = in_two_columns(SAMPLE, int), in_two_columns(LEVEL, "{:02}".format)
     table = BY_UNIT[name](sample, areas, ["state", "county"]).summary()
     expected = BY_UNIT[name](SAMPLE, LEVEL, "area").summary()
+    if name == "gcdp":  # it learns from each column of a key
+        options = {"size": "N", "constraints": [Mean("x")], "group": ["state", "county"]}
+        expected = jaxsae.gcdp(SAMPLE, "y", "area", areas, **options).summary()
     pd.testing.assert_frame_equal(table.iloc[:, 3:], expected.iloc[:, 1:])
     assert list(table.iloc[5, :3]) == ["01/01", "01", "01"] and list(table)[1:3] == [
         "state",

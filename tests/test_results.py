@@ -144,7 +144,7 @@ def test_saved_draws_come_back_whole(fit, tmp_path):
     assert loaded.settings == fit.settings and loaded.settings["seed"] == 0
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_every_version_of_saved_draws_still_opens(version):
     loaded = jaxsae.load(ROOT / f"tests/formats/draws-{version}.npz")
     expected = pd.read_csv(ROOT / f"tests/formats/draws-{version}.csv")

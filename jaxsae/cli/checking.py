@@ -6,9 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ..data.table import overheard
+from ..dirichlet import fitting
 from ..dirichlet.request import Request
-from ..dirichlet.runs import plan_runs
-from ..dirichlet.statuses import foreseen_status
 from ..results.result import Result
 
 
@@ -16,9 +15,7 @@ def _statuses(method: str, estimator: Callable[..., Result], arguments: dict) ->
     if method == "gcdp":
         bound = inspect.signature(estimator).bind(**arguments)
         bound.apply_defaults()
-        request = Request(**bound.arguments)
-        runs = plan_runs(request).runs
-        return [foreseen_status(run, q, request) for run in runs for q in run.quantities]
+        return fitting.foresee(Request(**bound.arguments))
     if method.startswith("hb"):
         from ..hb.interception import first_call
 

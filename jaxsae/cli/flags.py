@@ -2,10 +2,19 @@
 
 import re
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, TypeVar
 
 from .. import indicators
-from ..dirichlet.constraints import Constraint, Mean, Predicted, Quantile, Shares, Variance
+from ..dirichlet.constraints.kinds import (
+    Constraint,
+    Mean,
+    Predicted,
+    Quantile,
+    Shares,
+    Total,
+    Variance,
+)
 from ..errors import InputError, suggestion
 
 # Options by name. Each has the type of its own flag, which a checker cannot follow.
@@ -76,12 +85,28 @@ def means(texts: tuple[str, ...]) -> list[Mean]:
     return [Mean(x, known and number_or_name(known), over=over) for x, known, over in parts]
 
 
-def shares(texts: tuple[str, ...], from_census: bool = False) -> list[Shares]:
+def totals(texts: tuple[str, ...]) -> list[Total]:
+    parts = (_parts("total", text, r"([^=@]+)(?:=([^@]+))?", "X[=COLUMN]") for text in texts)
+    return [Total(x, known and number_or_name(known), over=over) for x, known, over in parts]
+
+
+def _with_errors(known: list[Mean | Total], texts: tuple[str, ...]) -> list[Constraint]:
+    for text in texts:
+        x, sd, over = _parts("known-sd", text, r"([^=@]+)=([^@]+)", "X=COLUMN")
+        places = [k for k, given in enumerate(known) if given.variable == x]
+        places = [k for k in places if known[k].over == over] if len(places) > 1 else places
+        if len(places) != 1 or known[places[0]].sd is not None:
+            raise InputError(f"--known-sd {text!r} must go with one --mean or --total of {x}.")
+        known[places[0]] = replace(known[places[0]], sd=number_or_name(sd))
+    return list(known)
+
+
+def shares(texts: tuple[str, ...], finds_levels: bool = False) -> list[Shares]:
     pair = r"[^,@]+:[^:,@]+"
     pattern = rf"([^=]+)=({pair}(?:,{pair})*)"
     found: list[Shares] = []
     for text in texts:
-        if from_census and "=" not in text:
+        if finds_levels and "=" not in text:
             x, over = _parts("shares", text, r"([^@]+)", "X")
             found.append(Shares(x, over=over))
             continue
@@ -110,21 +135,22 @@ def constraints(given: Given) -> list[Constraint]:
     """Take the constraint flags out of ``given``."""
     from_census = "population" in given  # it can supply the known values
     value = r"(?:=([^@]+))?" if from_census else r"=([^@]+)"
-    found: list[Constraint] = [*means(given.pop("mean", ()))]
+    known: list[Mean | Total] = [*means(given.pop("mean", ())), *totals(given.pop("total", ()))]
+    found = _with_errors(known, given.pop("known_sd", ()))
     for text in given.pop("between", ()):
         x, low, high, over = _parts("between", text, r"([^=]+)=([^:@]*):([^:@]*)", "X=LOW:HIGH")
         found.append(Mean(x, between=(number_or_name(low), number_or_name(high)), over=over))
     for text in given.pop("quantile", ()):
-        x, q, known, over = _parts("quantile", text, r"([^=]+):([^=:@]+)" + value, "X:Q=COLUMN")
-        found.append(Quantile(x, number_or_name(q), known and number_or_name(known), over=over))
+        x, q, column, over = _parts("quantile", text, r"([^=]+):([^=:@]+)" + value, "X:Q=COLUMN")
+        found.append(Quantile(x, number_or_name(q), column and number_or_name(column), over=over))
     ddof = given.pop("ddof", 0)
     for text in given.pop("variance_of", ()):
-        x, known, over = _parts("variance-of", text, r"([^=]+?)" + value, "X=COLUMN")
-        found.append(Variance(x, known and number_or_name(known), ddof, over=over))
+        x, column, over = _parts("variance-of", text, r"([^=]+?)" + value, "X=COLUMN")
+        found.append(Variance(x, column and number_or_name(column), ddof, over=over))
     if predicted := given.pop("predicted", ()):
         scale = {"transform": given.pop("transform")} if "transform" in given else {}
         found += [Predicted(formula, **scale) for formula in predicted]
-    return [*found, *shares(given.pop("shares", ()), from_census)]
+    return [*found, *shares(given.pop("shares", ()), finds_levels=True)]
 
 
 def _built(flag: str, text: str, makers: Mapping[str, Callable[..., Made]]) -> Made:

@@ -10,7 +10,7 @@ from ..data.table import Table
 from . import flags
 from .flags import Given
 
-KEYS = "area", "strata", "clusters", "unit"  # each may be made of several columns
+KEYS = "area", "by", "strata", "clusters", "unit"  # each may be made of several columns
 DIALECT = "header", "delimiter", "decimal", "encoding", "max_file_mb"
 
 

@@ -17,6 +17,8 @@ from ..errors import InputError
 from ..results.quality import Quality
 from ..results.result import Result, Results
 from . import flags, methods
+from .breakdown import broken_down
+from .catalogue import DEFAULT
 from .flags import Given
 from .inputs import is_map, read_inputs
 from .settings import read_settings
@@ -59,6 +61,10 @@ def _check_companions(given: Given) -> None:
     for name, (is_met, wanted) in needs.items():
         if name in given and not is_met:
             raise InputError(f"{flags.spelt(name)} needs {wanted}.")
+    if "by" in given and "map" in given and "aggregate" not in given:
+        raise InputError(
+            "A map has one figure for each area, and --by gives several. Leave one out."
+        )
     if "change" in given and "aggregate" in given:
         raise InputError("Give --change or --aggregate, but not both.")
 
@@ -90,7 +96,8 @@ class Job:
     def given(self) -> Given:
         """What an estimator may take, with tables in place of paths."""
         before = {k: v for k, v in self.options.items() if k not in methods.AFTER_FIT}
-        return read_inputs(before, self.options.get("map_key"))
+        is_default = self.options.get("method", DEFAULT) == DEFAULT
+        return broken_down(read_inputs(before, self.options.get("map_key")), is_default)
 
     @property
     def outcome(self) -> str:

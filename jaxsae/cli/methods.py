@@ -13,6 +13,8 @@ import jaxsae
 
 from ..data.survey import Areas
 from ..data.table import Table, names_of
+from ..dirichlet.constraints.members import COUNTED_ALREADY
+from ..dirichlet.wanted import read_outcomes
 from ..errors import InputError
 from ..results.result import Result
 from . import flags
@@ -29,7 +31,10 @@ _EVERYWHERE = (
 )
 AFTER_FIT = *_EVERYWHERE, "draws", "aggregate", "change"
 _RUNNER = "num_chains", "num_samples", "num_warmup", "seed", "inference", "interval"
-_CONSTRAINTS = "mean", "shares", "between", "quantile", "variance_of", "ddof", "predicted"
+_CONSTRAINTS = (
+    *("mean", "total", "known_sd", "shares", "between", "quantile", "variance_of", "ddof"),
+    "predicted",
+)
 _PRECISION = "variance", "sd", "cv", "moe"
 _NUMBER_OR_COLUMN = *_PRECISION, "epsilon", "n", "deff", "variance_df", "stratum_size"
 _DESIGN = "weights", "strata", "clusters"
@@ -74,6 +79,7 @@ def flags_of(method: str) -> set[str]:
         (["draws"], has_draws),
         (["aggregate"], has_draws or method in _AGGREGATING),
         (["select"], method in _SELECTING),
+        (["by"], "sample" in parameters),
         (["change"], method == "rao-yu"),
     ]
     own = {_flag_for(method, name) for name in parameters}
@@ -85,11 +91,13 @@ def _design_beside(given: Given, fit: Result) -> Given:
     sample = Table(given["sample"], "sample")
     design = {name: given[name] for name in _DESIGN if name in given}
     columns = {}
-    if (members := given.get("population_weights")) and sample.has(members):
+    members = given.get("population_weights")
+    if members and sample.has(members):
         weights = sample.numbers_or_constant(given.get("weights", 1))
-        columns["weight of all members"] = weights * sample.numbers(members)
+        is_counted = any(COUNTED_ALREADY in note for note in fit.notes)
+        columns["weight of all members"] = weights * (1 if is_counted else sample.numbers(members))
         design["weights"] = "weight of all members"
-    elif members:
+    elif members and not fit.method.startswith("gcdp"):  # for gcdp, the census may be of cells
         fit.notes.append(
             f"The sample has no {members!r}, so the direct estimates beside ours count each row "
             "once. They may differ for that reason alone."
@@ -106,6 +114,10 @@ def direct_beside(given: Given, outcome: str, fit: Result) -> Result:
     areas: Areas = fit._areas
     table = areas.table.frame.assign(**{"population size": areas.sizes})
     size = None if areas.sizes is None else "population size"
+    if "y" in given:  # it may be a level of a text outcome
+        names = list(given["y"])
+        sample, columns = read_outcomes(given["sample"], names, len(names) == 1, "drop")
+        given, outcome = given | {"sample": sample}, columns[outcome]
     estimate = partial(
         jaxsae.direct,
         y=outcome,

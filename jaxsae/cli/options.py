@@ -34,15 +34,16 @@ GROUPS: dict[str, list[click.Option]] = {
         _file("config", "FILE.toml", "Take options from this file. Flags override it."),
         _file("areas", "FILE", "Read what is known of the areas from this file, a row for each."),
         _file("population", "FILE", "Read a census from this file, with a row for each unit."),
-        _repeatable("y", "COLUMN", "Estimate the mean of this column."),
+        _repeatable(
+            "y", "COLUMN", "Estimate the mean of this column, or for text each level's share."
+        ),
         _repeatable("area", "COLUMN", f"This column holds the areas' labels. {_KEY}"),
+        _repeatable("by", "COLUMN", "Break each area down by this column of the sample."),
         _flag("time", "COLUMN", "This column holds the times, which must be evenly spaced."),
         _flag("size", "COLUMN", "This column holds the areas' population sizes."),
         _flag("count", "COLUMN", "This column says how many units each census row stands for."),
         _repeatable("unit", "COLUMN", "This column finds each sampled unit in the census."),
-        _flag(
-            "population-weights", "COLUMN", "Weight census rows by this, such as household size."
-        ),
+        _flag("population-weights", "COLUMN", "Each census row stands for this many units."),
         _flag("missing", "error|drop", "Stop at a row with a missing value, or leave it out."),
         _repeatable("missing-code", "[COLUMN=]VALUE", "Read this value as missing. Repeat it."),
     ],
@@ -84,12 +85,17 @@ GROUPS: dict[str, list[click.Option]] = {
             "Use each area's known mean of X, from the column of that name or from COLUMN. Repeat "
             "it for several.",
         ),
+        _repeatable("total", "X[=COLUMN]", "Use each area's known total of X. Give --size too."),
+        _repeatable("known-sd", "X=COLUMN", "X's mean or total is an estimate, with this sd."),
         _repeatable(
             "shares",
-            "X=LEVEL:COLUMN,...",
-            "Use the known counts or shares of X's levels. Join levels with |.",
+            "X[=LEVEL:COLUMN,...]",
+            "Use the known counts or shares of X's levels. Join levels with |. By itself, X takes "
+            "them from the census, or from columns named as X_1 is.",
         ),
-        _repeatable("between", "X=LOW:HIGH", "The mean of X lies so. Either end may be empty."),
+        _repeatable(
+            "between", "X=LOW:HIGH", "X's mean is between these. Either may be left empty."
+        ),
         _repeatable("quantile", "X:Q=COLUMN", "This column holds the Q quantile of X."),
         _repeatable("variance-of", "X=COLUMN", "This column holds X's variance. Give --mean too."),
         _flag("ddof", "0|1", "Known variances divide by the population's size less this.", int),
@@ -103,7 +109,7 @@ GROUPS: dict[str, list[click.Option]] = {
     "The model": [
         _flag("formula", "'Y ~ X1 + X2'", "Fit this model, in place of --y on each --mean."),
         _flag("select", "aic|bic", "Choose among the formula's terms, step by step."),
-        _repeatable("group", "COLUMN", "Give each level of this column an effect of its own."),
+        _repeatable("group", "COLUMN", "Give each level of this column an effect. Repeat it."),
         _file(
             "proximity",
             "FILE",

@@ -31,12 +31,14 @@ _PHRASES = {
     "means= names": "--mean names",
     "out epsilon": "out --epsilon",
     "out sampler": "out --sampler",
-    "clusters and covariates inform": "--clusters and --covariate inform",
+    "Rename the columns, list each level's column, or pass": "Rename the columns, write --shares "
+    "X=LEVEL:COLUMN,..., or pass",
     "covariates are columns of areas. Pass that table": "--covariate needs --areas. Pass that",
     "a column of areas. Pass that table": "a column of --areas. Pass that",
 }
 _CONSTRAINTS = {
     "Mean": "mean",
+    "Total": "total",
     "Quantile": "quantile",
     "Variance": "variance-of",
     "Shares": "shares",

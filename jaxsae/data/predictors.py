@@ -46,15 +46,22 @@ class Predictors:
         self._unseen[name] -= set(known[found])
         return pd.Categorical.from_codes(found[codes], known)
 
+    def is_complete(self, piece: Table) -> np.ndarray:
+        gaps = [np.isnan(piece.numbers(name)) for name in self.numbers]
+        return ~np.any([*gaps, *map(piece.is_missing, self.labels)], axis=0)
+
     def of(self, piece: Table, areas: Indices) -> Floats:
         """Return the piece's model columns, on the covariates' basis."""
+        return self.columns(piece, areas) @ self.data.covariates.basis
+
+    def columns(self, piece: Table, areas: Indices) -> Floats:
         coded = {name: self._coded(piece, name) for name in self.labels}
         for name in self.numbers:
             piece.numbers(name)  # refuses text, which would otherwise be taken for categories
         columns = self.data.formula.matrix(piece, coded).values
         centred = (columns - self._centre).T
         self._tally.add(areas, [np.ones(len(piece)), *centred, *centred**2])
-        return columns @ self.data.covariates.basis
+        return columns
 
     def compare(self, areas: Areas, order: Indices, sampled: Indices) -> pd.DataFrame:
         """Set the survey's means beside the census's, and mark any doubt in ``areas``.

@@ -1,14 +1,15 @@
 """Census margins as they come: proportions, percents or counts."""
 
+import re
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import NDArray
 
-from ..errors import InputError
+from ..errors import InputError, listing
 from .labels import label_key
 from .survey import Areas
-from .table import Floats
+from .table import Floats, Table
 
 _BOOLEANS = {"true": "1", "false": "0"}
 
@@ -29,6 +30,49 @@ def level_members(
         if members.sum(axis=0).max() <= 1:
             return members
     raise InputError(f"{name} lists a level twice. Give each level once.")
+
+
+def level_columns(
+    name: str, variable: str, levels: Sequence[object], table: Table
+) -> dict[object, str]:
+    """Find each level's column in the areas table, as ``educ_1`` or ``educ1``, or just ``low``."""
+    sampled = {level_key(level): level for level in levels}
+    pattern = re.compile(rf"{re.escape(str(variable).strip())}([ _.:=-]*)(.+)", re.IGNORECASE)
+    found: dict[object, str] = {}
+    for heading in map(str, table.frame.columns):
+        parted, rest = match.groups() if (match := pattern.fullmatch(heading.strip())) else ("", "")
+        # A level that no one sampled counts too, but "education" is no level of "educ".
+        if level_key(rest) in sampled or parted or rest.isdigit():
+            level = sampled.get(level_key(rest), rest)
+            if level in found:
+                raise InputError(
+                    f"Both {found[level]!r} and {heading!r} could hold a level of {name}. List "
+                    "each level's column."
+                )
+            found[level] = heading
+    are_words = not any(key.isdigit() for key in sampled)
+    if not found and are_words and all(map(table.has, levels)):
+        found = {level: str(level) for level in levels}
+    if not found.keys() & set(levels):
+        example = f"{variable}_{levels[0]}"
+        raise InputError(
+            f"{name} found no column of areas that is named as {example!r} is. Rename the columns, "
+            "list each level's column, or pass population=."
+        )
+    found = _without_a_total(found, set(levels), table)
+    table.note(f"{name} was read from the columns {listing(found.values(), 20)}.")
+    return found
+
+
+def _without_a_total(found: dict[object, str], sampled: set, table: Table) -> dict[object, str]:
+    """A column such as ``educ_total`` is the sum of the levels, and not one more."""
+    whole = np.sum([table.numbers(heading) for heading in found.values()], axis=0)
+    return {
+        level: heading
+        for level, heading in found.items()
+        if level in sampled
+        or not np.allclose(2 * table.numbers(heading), whole, rtol=1e-3, equal_nan=True)
+    }
 
 
 def known_shares(

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from ..arrays import Floats as Floats
 from ..errors import InputError, listing, suggestion
 from .columns import Reading, ambiguity, percent_note
 from .labels import distinct, joined
 from .missing_codes import suspected
 from .text_numbers import MISSING_TEXT, as_text, is_number
 
-Floats = NDArray
 Key = str | Sequence[str]  # a column of labels, or several that make a label together
 
 # What read_table leaves in a frame's attrs, by column, until that column is used.

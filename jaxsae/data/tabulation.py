@@ -41,7 +41,9 @@ class Tabulation:
     areas: Areas
     order: Indices  # each area's number in the pieces
     constants: pd.DataFrame
-    counts: Floats
+    counts: Floats  # of units: the sum of the rows' weights
+    rows: Floats
+    squared_weights: Floats
     means: dict[str, Floats]
     variances: dict[str, Floats]
     levels: dict[str, pd.DataFrame]  # counts, with a column for each level
@@ -51,8 +53,8 @@ class Tabulation:
     def quantile(self, name: str, q: float, members: Indices) -> float:
         """The least value that a share q of these areas' units do not exceed."""
         place = self._ranked.index(name)
-        values = np.concatenate([self._spool.rows(key)[:, place] for key in self.order[members]])
-        return float(np.quantile(values, q, method="inverted_cdf"))
+        rows = np.concatenate([self._spool.rows(key) for key in self.order[members]])
+        return float(np.quantile(rows[:, place], q, weights=rows[:, -1], method="inverted_cdf"))
 
 
 def tabulate(
@@ -66,36 +68,43 @@ def tabulate(
     derive: Callable[[Table, Indices], dict[str, Floats]],
     numbers: Sequence[str],
     labels: Sequence[str],
+    weights: str | None,
 ) -> Tabulation:
     """Go through the census once.
 
     ``derive`` makes more columns to be averaged, from a piece's ``numbers`` and ``labels``.
+    ``weights`` names the column with the number of units that each row stands for.
     """
     area_numbers = Numbering(area)
     constants = _Constants()
     tally = None
     origins: dict[str, float] = {}  # squares about these survive a large offset
     level_counts: dict[str, list[pd.Series]] = {name: [] for name in counted}
-    needed = [*averaged, *ranked, *numbers]
+    needed = [*averaged, *ranked, *numbers, *([] if weights is None else [weights])]
     for piece in census.pieces(needed, [area, *counted, *labels], every_column=True):
         codes = area_numbers.codes(piece)
         constants.add(piece, codes)
+        weight = np.ones(len(piece)) if weights is None else piece.numbers(weights)
+        piece.refuse(weight < 0, weights, "negative", "A row stands for zero units or more.")
         columns = {name: piece.numbers(name) for name in averaged} | derive(piece, codes)
         if tally is None:
-            tally = Tally(1 + 2 * len(columns))
+            tally = Tally(3 + 2 * len(columns))
             origins = {name: values.mean() for name, values in columns.items()}
         centred = [columns[name] - origin for name, origin in origins.items()]
-        tally.add(codes, [np.ones(len(piece)), *centred, *np.square(centred)])
+        powers = [weight * values**power for power in (1, 2) for values in centred]
+        tally.add(codes, [weight, np.ones(len(piece)), weight**2, *powers])
         if ranked:
-            spool.add(codes, np.column_stack([piece.numbers(name) for name in ranked]))
+            spool.add(codes, np.column_stack([*map(piece.numbers, ranked), weight]))
         for name, found in level_counts.items():
             places, levels = factorize(piece.column(name))
             pairs = pd.DataFrame({"area": codes, "level": np.array(levels, object)[places]})
-            found.append(pairs.value_counts(sort=False))
+            found.append(pd.Series(weight).groupby([pairs.area, pairs.level], sort=False).sum())
 
     assert tally is not None and constants.values is not None
     areas, order = area_numbers.as_areas(census.notes)
-    counts, sums, squares = np.split(tally.sums[order].T, [1, 1 + len(origins)])
+    counts, rows, squared_weights = tally.sums[order, :3].T
+    areas.refuse(counts == 0, f"{weights!r} is zero throughout population", "Leave out those rows.")
+    sums, squares = np.split(tally.sums[order, 3:].T, 2)
     offsets = sums / counts
     variances = np.maximum(squares / counts - offsets**2, 0)
     kept = pd.DataFrame(constants.values).iloc[order].reset_index(drop=True)
@@ -104,7 +113,9 @@ def tabulate(
         areas=areas,
         order=order,
         constants=kept[[name for name in kept if str(name).strip().casefold() not in key]],
-        counts=counts[0],
+        counts=counts,
+        rows=rows,
+        squared_weights=squared_weights,
         means={name: origins[name] + row for name, row in zip(origins, offsets, strict=True)},
         variances=dict(zip(origins, variances, strict=True)),
         levels={name: _by_level(found).iloc[order] for name, found in level_counts.items()},

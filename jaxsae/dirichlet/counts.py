@@ -1,45 +1,35 @@
-"""How much each sampled row counts for, given its survey weight and its cluster."""
+"""How much each sampled row counts for, given its survey weight."""
 
 import numpy as np
 
-from ..sampling.geometry.rows import ROUNDING, Floats
-from .design import Design
-from .units import Units
+from ..arrays import Floats, Indices, share_of
 
 _EXPANSION_FACTOR = 2  # weights that sum to within this factor of the population count its people
+_ROUNDING = 1e-9
 
 
-def share_of(part: Floats, whole: Floats) -> Floats:
-    """Divide, with 0 for a share of nothing."""
-    return np.divide(part, whole, out=np.zeros(len(whole)), where=whole > 0)
+def represented(
+    weights: Floats, area: Indices, sizes: Floats | None, members: Floats | float = 1.0
+) -> Floats:
+    """The number of unsampled units that each row stands for, or a multiple of it within areas.
 
-
-def represented(design: Design) -> Floats:
-    """The number of drawn units that each row stands for, or a multiple of it within areas.
-
-    With a finite population that is w - 1, so a unit taken with certainty stands for none.
+    With the ``sizes`` of a finite population that is w - 1, so a unit that was taken with
+    certainty stands for none. A row with several ``members`` stands for w less that many.
     """
-    units = design.units
-    sizes = design.areas.sizes
-    weights = units.weight
-    if units.survey.weights is None or sizes is None or np.isinf(design.unsampled).any():
+    if sizes is None:
         return weights
-    coverage = weights.sum() / sizes[units.n > 0].sum()
+    totals = np.bincount(area, weights, len(sizes))
+    coverage = weights.sum() / sizes[totals > 0].sum()
     in_scale = 1 / _EXPANSION_FACTOR < coverage < _EXPANSION_FACTOR
-    if not (in_scale and weights.min() > 1 - ROUNDING):
-        weights = weights * sizes[units.area] / units.totals(weights)[units.area]
-    others = np.where(weights > 1 + ROUNDING, weights - 1, 0)
+    if not (in_scale and np.all(weights > members - _ROUNDING)):
+        weights = weights * sizes[area] / totals[area]
+    others = np.where(weights > members + _ROUNDING, weights - members, 0)
     return others if others.any() else np.ones(len(others))
 
 
-def kish_counts(units: Units, weights: Floats) -> Floats:
+def kish_counts(weights: Floats, area: Indices) -> Floats:
     """Scale each area's weights to sum to its effective sample size, (Σw)² / Σw²."""
     if np.all(weights == weights[0]):
         return np.ones(len(weights))
     weights = weights / weights.max()
-    return weights * share_of(units.totals(weights), units.totals(weights**2))[units.area]
-
-
-def cluster_discount(size: Floats, ratio: Floats | float) -> Floats:
-    """One over Kish's design effect, where ``ratio`` is cluster variance over error variance."""
-    return (1 + ratio) / (1 + size * ratio)
+    return weights * share_of(np.bincount(area, weights), np.bincount(area, weights**2))[area]

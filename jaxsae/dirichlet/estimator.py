@@ -8,15 +8,12 @@ from numpy.typing import DTypeLike
 
 from ..data.table import Key
 from ..indicators import Indicator
-from ..progress import progress_bar
 from ..results.posterior import Posterior
 from ..results.result import Results
-from ..sampling.engine import sample_models
-from .constraints import Constraint
-from .finishing import finish
-from .prior import Epsilon
+from .constraints.kinds import Constraint
+from .exact.prior import Epsilon
+from .fitting import fit_one
 from .request import Request
-from .runs import plan_runs
 
 
 class _Options(TypedDict, total=False):
@@ -45,6 +42,9 @@ class _Options(TypedDict, total=False):
     clusters: Key | None
     covariates: Sequence[str]
     population: object
+    group: Sequence[str] | str
+    proximity: object
+    population_weights: str | None
 
 
 @overload
@@ -92,22 +92,26 @@ def gcdp(
     clusters: Key | None = None,
     covariates: Sequence[str] = (),
     population: object = None,
+    group: Sequence[str] | str = (),
+    proximity: object = None,
+    population_weights: str | None = None,
 ) -> Posterior | Results[Posterior]:
     """Estimate every area's mean by reweighting the whole sample to agree with a census.
 
-    This is the generalised constrained Dirichlet posterior (GCDP). Each area's weights are drawn
-    from Dirichlet(own counts + mass · pool), and meet the constraints exactly. By default the mass
-    is learnt from how much the areas differ, each draw is raked to the constraints, and the
-    intervals are calibrated to a model's mean squared error.
+    By default, a mixed model learns how far the areas differ, the pooled sample is raked once to
+    each area, and the error that remains is drawn from a Dirichlet posterior. A numeric ``epsilon``
+    gives the thesis's generalised constrained Dirichlet posterior (GCDP) instead: weights from
+    Dirichlet(own counts + epsilon), given that they meet the constraints.
 
     Args:
         sample: A table with a row for each sampled unit.
-        y: The outcome's column, or a list of several.
+        y: The outcome's column, or a list of several. Text gives a share for each level.
         area: The column of area labels, in both tables, or a list of several.
         areas: A table with a row for each area, sampled or not, and what is known of it.
         size: The column of ``areas`` with population sizes.
         weights: The column of ``sample`` with survey weights.
-        constraints: ``Mean``, ``Quantile``, ``Variance``, ``Shares`` and ``Predicted``, in any mix.
+        constraints: ``Mean``, ``Total``, ``Quantile``, ``Variance``, ``Shares`` and ``Predicted``,
+            in any mix.
         epsilon: ``"auto"`` learns the prior from the data. A number gives the thesis's posterior;
             so does a column of ``areas``, or a mapping from areas, with a number for each.
         fpc: Correct for a finite population. The default is to, if ``size`` is given and
@@ -118,13 +122,13 @@ def gcdp(
         on_infeasible: ``"nearest"`` moves targets that are out of reach, and sets ``status``.
         tolerance: How many sds a target may be moved with only a note.
         missing: ``"drop"`` leaves out rows with missing values.
-        sampler: ``"rake"`` makes independent raked draws. ``"tilt"``, ``"hit_and_run"`` and
-            ``"hit_and_run_dense"`` are chains on the exact conditional law. ``"auto"`` rakes under
-            the learnt prior, and chooses among the chains for a numeric ``epsilon``.
+        sampler: ``"tilt"``, ``"hit_and_run"`` and ``"hit_and_run_dense"`` are chains on the exact
+            conditional law, and ``"rake"`` moves each draw onto the constraints instead. ``"auto"``
+            needs no chain for the default, and chooses among them for a numeric ``epsilon``.
         num_chains: The number of chains of draws.
         num_samples: The number of draws in each.
         thin: A chain's steps between kept draws. By default they are chosen area by area.
-            Raked draws are independent, and need none.
+            The default's draws are independent, and need none.
         seed: The same seed gives the same draws.
         mean_weights: Keep the (area, unit) mean weights. By default, only if that table is small.
         dtype: ``"float32"`` is faster, above all on a GPU, and meets constraints less closely.
@@ -133,14 +137,19 @@ def gcdp(
         progress: Show a progress bar. By default, only on a terminal.
         clusters: The column of ``sample`` that names the clusters in which units were sampled. They
             may be numbered within areas or across them, and a list of columns names them together.
-        covariates: Numeric columns of ``areas`` that describe each area as a whole.
+        covariates: Columns of ``areas`` that describe each area as a whole, as numbers or text.
         population: A census with a row for each unit, or the path of its file, in place of
             ``areas`` or beside it. It gives the sizes, every known value that a constraint leaves
             out, and each area's mean of any covariate that ``areas`` lacks.
+        group: Columns of ``areas`` that sort them into groups, which may be alike. If ``area`` has
+            several columns, each of those is one already.
+        proximity: The areas' neighbours, which may be alike: a matrix, a table of ``from`` and
+            ``to``, or a map.
+        population_weights: The column of ``population`` with the number of units that each row
+            stands for: a household's members, or the count of a cell.
 
     Returns:
-        A ``Posterior``, or for a list of outcomes a ``Results`` with one for each. Compute from its
-        ``calibrated_draws``: intervals made from ``draws`` are too short.
+        A ``Posterior``, or for several outcomes or levels a ``Results`` with one for each.
 
     Example:
         >>> import jaxsae
@@ -177,8 +186,8 @@ def gcdp(
         clusters=clusters,
         covariates=covariates,
         population=population,
+        group=group,
+        proximity=proximity,
+        population_weights=population_weights,
     )
-    plan = plan_runs(request)
-    with progress_bar("Sampling", sum(len(m.areas) for m in plan.models), progress) as advance:
-        draws = sample_models(plan.models, plan.settings, advance)
-    return finish(plan, draws)
+    return fit_one(request)

@@ -1,35 +1,31 @@
 """The arguments of one call of ``gcdp``, checked."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, fields
-from functools import cached_property
+from dataclasses import dataclass, fields, replace
+from functools import cached_property, partial
 
 import numpy as np
 from jax.sharding import Mesh
 from numpy.typing import DTypeLike
 
-from ..data.plausible import doubt_far_values
-from ..data.survey import finite_number, whole_number
+from ..data.census import Census
+from ..data.survey import Areas, finite_number, whole_number
 from ..data.table import Key
 from ..errors import InputError, require_choice
-from ..indicators import Indicator, check_indicators
+from ..indicators import Indicator
+from ..indicators.custom import check_indicators
 from ..results.posterior import INTERVALS
 from ..sampling.devices import check_memory, check_mesh, host_memory
-from ..sampling.geometry.rows import Floats
 from ..sampling.interface import SAMPLERS
 from ..sampling.problem import Settings
-from .constraints import Constraint, Predicted, check_constraints
-from .design import Design, prepare_design
-from .knowledge import Knowledge, by_outcome, from_census
-from .prior import Epsilon
-from .quantities import Wanted
+from .constraints.census import Knowledge, by_outcome, from_census
+from .constraints.kinds import Constraint, Predicted, check_constraints
+from .exact.prior import Epsilon
+from .wanted import Outcomes, Wanted, read_outcomes
 
 _SMALL_TABLE = 2_000_000  # areas times units, below which mean weights are kept unasked
-# How many arrays of that size a result holds or passes through.
-_ARRAYS_PER_OUTCOME = 7
-_ARRAYS_PER_INDICATOR = 4
-_ARRAYS_OF_WEIGHTS = 3
-_UNRECORDED = ("sample", "areas", "population", "mesh", "progress", "memory_gb")
+_ARRAYS_OF_WEIGHTS = 3  # how many tables of that size their making passes through
+_UNRECORDED = ("sample", "areas", "population", "proximity", "mesh", "progress", "memory_gb")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,9 +59,12 @@ class Request:
     clusters: Key | None
     covariates: Sequence[str] | str
     population: object
+    group: Sequence[str] | str
+    proximity: object
+    population_weights: str | None
 
     def __post_init__(self) -> None:
-        if not self.outcomes:
+        if not _names(self.y):
             raise InputError("y must name at least one column.")
         require_choice("interval", self.interval_kind, INTERVALS)
         require_choice("on_infeasible", self.on_infeasible, ("error", "nearest"))
@@ -78,29 +77,46 @@ class Request:
             whole_number("thin", self.thin, 1)
         if self.mesh is not None:
             check_mesh(self.mesh, self.num_chains)
-        if not self.learns and (self.clusters is not None or self.covariate_names):
-            raise InputError(
-                "clusters and covariates inform the prior that is learnt from the data, and a "
-                "numeric epsilon fixes the prior instead. Leave out epsilon, or leave them out."
-            )
+        finite_number("tolerance", self.tolerance, -1e-300, 1)
+        of_the_link = {
+            "clusters": self.clusters is not None,
+            "covariates": self.covariate_names,
+            "group": self.group_names,
+            "proximity": self.proximity is not None,
+        }
+        for name, is_given in of_the_link.items():
+            if is_given and not self.learns:
+                raise InputError(
+                    f"{name}= informs the prior that is learnt from the data, and a numeric "
+                    "epsilon fixes the prior instead. Leave out epsilon, or leave that out."
+                )
         if self.covariate_names and self.areas is None and self.population is None:
             raise InputError("covariates are columns of areas. Pass that table as well.")
+        if self.population_weights is not None and self.population is None:
+            raise InputError("population_weights= names a column of a census. Pass population=.")
+        if self.is_finite and self.size is None and self.population is None:
+            raise InputError("fpc=True needs the areas' populations. Pass size=.")
 
     @property
     def learns(self) -> bool:
         return isinstance(self.epsilon, str) and self.epsilon == "auto"
 
     @property
-    def rakes(self) -> bool:
-        return self.sampler == "rake" or (self.sampler == "auto" and self.learns)
+    def draws(self) -> int:
+        return int(self.num_chains) * int(self.num_samples)
+
+    @cached_property
+    def outcomes(self) -> Outcomes:
+        is_single = not isinstance(self.y, list | tuple)
+        return read_outcomes(self.sample, _names(self.y), is_single, self.missing)
 
     @property
-    def is_single(self) -> bool:
-        return not isinstance(self.y, list | tuple)
+    def gives_one_result(self) -> bool:
+        return not isinstance(self.y, list | tuple) and self.y in self.outcomes.columns.values()
 
     @property
-    def outcomes(self) -> list[str]:
-        return _names(self.y)
+    def group_names(self) -> list[str]:
+        return [] if self.group is None else _names(self.group)
 
     @property
     def covariate_names(self) -> list[str]:
@@ -129,79 +145,53 @@ class Request:
     def wanted(self) -> list[Wanted]:
         indicators = check_indicators(self.indicators)
         kinds = [(None, Indicator()), *indicators.items()]
-        return [Wanted(outcome, *kind) for outcome in self.outcomes for kind in kinds]
+        return [
+            Wanted(outcome, *kind) for outcome in self.outcomes.columns.values() for kind in kinds
+        ]
 
     @cached_property
     def knowledge(self) -> Knowledge:
         constraints = check_constraints(self.constraints)
         stated = Knowledge(
-            sample=self.sample,
+            sample=self.outcomes.sample,
             areas=self.areas,
             size=self.size,
+            weights=self.weights,
             constraints=[given for given in constraints if not isinstance(given, Predicted)],
             covariates=self.covariate_names,
-            predicted=by_outcome(constraints, self.outcomes),
+            predicted=by_outcome(constraints, list(self.outcomes.columns.values())),
         )
         if self.population is not None:
-            given = self.area, self.weights, self.missing, self.wanted
-            return from_census(stated, self.population, *given)
+            census = self.population, self.population_weights
+            return from_census(stated, *census, self.area, self.missing, self.wanted, self.learns)
         if stated.predicted:
             raise InputError("Predicted needs a census with a row for each unit. Pass population=.")
         return stated
 
-    def design(self, columns: Sequence[str], more: Sequence[Constraint] = ()) -> Design:
-        known = self.knowledge
-        design = prepare_design(
-            known.sample,
-            columns,
-            self.area,
-            known.areas,
-            size=known.size,
-            weights=self.weights,
-            clusters=self.clusters,
-            constraints=[*known.constraints, *more],
-            fpc=self.is_finite,
-            tolerance=self.tolerance,
-            missing=self.missing,
-        )
-        design.areas.doubts.update(known.doubts)
-        return design
+    def with_census(self, areas: Areas) -> Areas:
+        """Let a result's areas be grouped by any column that the census has."""
+        if self.population is None:
+            return areas
+        census = Census(self.population, self.missing, [])
+        return replace(areas, from_census=partial(census.area_column, self.area))
 
-    def covariate_table(self, design: Design, wanted: Wanted) -> Floats:
-        """Return the (area, covariate) values as given."""
-        areas = design.areas
-        names = self.knowledge.covariates_for(wanted)
-        table = np.empty((len(areas), len(names)))
-        for column, name in zip(table.T, names, strict=True):
-            areas.table.column(name)  # a number is no covariate
-            column[:] = areas.complete(name)
-            if name not in self.covariate_names:  # a prediction, which was checked as it was made
-                continue
-            if not np.ptp(column):
-                raise InputError(f"The covariate {name!r} is the same in every area. Leave it out.")
-            doubt_far_values(areas, name, column, column[design.units.n > 0])
-        return table
-
-    def keeps_weights(self, design: Design) -> bool:
+    def keeps_weights(self, areas: int, units: int) -> bool:
         if self.mean_weights is not None:
             return bool(self.mean_weights)
-        is_small = len(design.areas) * design.units.count <= _SMALL_TABLE
-        return is_small or self.interval_kind == "wdp_simulated"
+        return areas * units <= _SMALL_TABLE or self.interval_kind == "wdp_simulated"
 
-    def settings(self, design: Design) -> Settings:
-        """How to sample. Refuses a call whose results alone would not fit in the budget."""
+    def settings(self, areas: int, units: int, arrays: int) -> Settings:
+        """How to sample. Refuses a call if so many ``arrays`` of draws would not fit the budget."""
         budget = host_memory() / 2
         if self.memory_gb is not None:
             budget = 1e9 * finite_number("memory_gb", self.memory_gb, 0)
-        indicators = len(self.wanted) - len(self.outcomes)
-        arrays = _ARRAYS_PER_OUTCOME * len(self.outcomes) + _ARRAYS_PER_INDICATOR * indicators
-        numbers = int(self.num_chains) * int(self.num_samples) * arrays
-        if self.keeps_weights(design):
-            numbers += _ARRAYS_OF_WEIGHTS * design.units.count
-        held = 8 * len(design.areas) * numbers
+        numbers = self.draws * arrays + _ARRAYS_OF_WEIGHTS * units * self.keeps_weights(
+            areas, units
+        )
+        held = 8 * areas * numbers
         check_memory(held, budget)
         return Settings(
-            sampler="rake" if self.rakes else self.sampler,
+            sampler=self.sampler,
             num_chains=int(self.num_chains),
             num_samples=int(self.num_samples),
             thin=None if self.thin is None else int(self.thin),
@@ -211,8 +201,11 @@ class Request:
             with_tilts=self.learns,
         )
 
+    def recorded_for(self, wanted: Wanted) -> dict[str, object]:
+        return self._recorded | {"y": wanted.outcome, "additive": wanted.additive}
+
     @cached_property
-    def recorded(self) -> dict[str, object]:
+    def _recorded(self) -> dict[str, object]:
         """The arguments that a result keeps, as plain values."""
         given = {field.name: getattr(self, field.name) for field in fields(self)}
         given |= {"dtype": self.precision, "fpc": self.is_finite}

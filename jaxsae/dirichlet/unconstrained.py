@@ -9,8 +9,8 @@ from ..data.survey import whole_number
 from ..data.table import Key, names_of
 from ..results.result import Result, all_ok, flag
 from ..sampling.geometry.rows import Floats
-from .design import prepare_design
-from .prior import Epsilon, fixed_prior
+from .exact.design import prepare_design
+from .exact.prior import Epsilon, fixed_prior
 
 
 def closed_form(
@@ -54,7 +54,7 @@ def closed_form(
     prior = fixed_prior(design, epsilon)
 
     def expected(by_unit: Floats) -> Floats:
-        borrowed = prior.mass * (prior.pool.base @ by_unit[prior.pool.units])
+        borrowed = prior.mass * by_unit[prior.donors].mean()
         return (units.totals(prior.counts * by_unit[units.unit]) + borrowed) / prior.total
 
     centre = units.numbers[y].mean()  # squares about it survive a large offset
@@ -128,7 +128,7 @@ def polya(
         for index, unsampled in enumerate(design.unsampled.astype(int)):
             own = units.unit[units.rows(index)]
             # The urn's counts are multinomial, given Dirichlet weights.
-            urn = np.bincount(own, minlength=units.count) + prior.mass[index] * prior.pool.base
+            urn = np.bincount(own, minlength=units.count) + prior.mass[index] / units.count
             copies = generator.multinomial(unsampled, generator.dirichlet(urn))
             chosen += [own, np.repeat(np.arange(units.count), copies)]
         rows = table.iloc[np.concatenate(chosen)].reset_index(drop=True)

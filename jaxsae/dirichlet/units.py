@@ -7,12 +7,10 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from ..arrays import Floats, Indices
 from ..data.labels import factorize
-from ..data.survey import Survey, cluster_labels
-from ..data.table import Key
-from ..sampling.geometry.rows import Floats, Indices
-
-Categories = tuple[Indices, list]  # codes, and the levels that they stand for
+from ..data.survey import Survey
+from .constraints.conditions import Categories
 
 
 def distinct_rows(columns: Sequence[np.ndarray]) -> tuple[Indices, Indices]:
@@ -25,10 +23,17 @@ def distinct_rows(columns: Sequence[np.ndarray]) -> tuple[Indices, Indices]:
     return order[starts], number
 
 
-def _in_sorted_order(column: pd.Series) -> Categories:
+def in_sorted_order(column: pd.Series) -> Categories:
     codes, levels = factorize(column)
     order = sorted(range(len(levels)), key=lambda index: str(levels[index]))
     return np.argsort(order)[codes], [levels[index] for index in order]
+
+
+def unit_table(numbers: dict[str, Floats], categories: dict[str, Categories]) -> pd.DataFrame:
+    labelled = {
+        name: np.array(levels, object)[codes] for name, (codes, levels) in categories.items()
+    }
+    return pd.DataFrame(labelled | numbers)
 
 
 @dataclass(frozen=True)
@@ -46,21 +51,14 @@ class Units:
     unit: Indices
     area: Indices
     weight: Floats
-    cluster: Indices | None  # numbered through the areas, in their order
 
     @classmethod
-    def of(
-        cls, survey: Survey, numbers: Sequence[str], categories: Sequence[str], clusters: Key | None
-    ) -> "Units":
+    def of(cls, survey: Survey, numbers: Sequence[str], categories: Sequence[str]) -> "Units":
         values = {name: survey.sample.numbers(name) for name in numbers}
-        coded = {name: _in_sorted_order(survey.sample.column(name)) for name in categories}
+        coded = {name: in_sorted_order(survey.sample.column(name)) for name in categories}
         first, unit = distinct_rows([*values.values(), *(codes for codes, _ in coded.values())])
         weight = np.ones(len(unit)) if survey.weights is None else survey.weights
-        cluster = survey.codes
-        if clusters is not None:
-            codes, _ = _in_sorted_order(cluster_labels(survey.sample, clusters))
-            _, cluster = distinct_rows([survey.codes, codes])
-        rows = np.lexsort([weight, cluster, unit, survey.codes])
+        rows = np.lexsort([weight, unit, survey.codes])
         return cls(
             survey=survey,
             numbers={name: column[first] for name, column in values.items()},
@@ -70,7 +68,6 @@ class Units:
             unit=unit[rows],
             area=survey.codes[rows],
             weight=weight[rows],
-            cluster=None if clusters is None else cluster[rows],
         )
 
     @cached_property
@@ -116,8 +113,4 @@ class Units:
         return replace(self, numbers=self.numbers | added)
 
     def frame(self) -> pd.DataFrame:
-        labelled = {
-            name: np.array(levels, object)[codes]
-            for name, (codes, levels) in self.categories.items()
-        }
-        return pd.DataFrame(labelled | self.numbers)
+        return unit_table(self.numbers, self.categories)

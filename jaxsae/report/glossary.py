@@ -11,8 +11,8 @@ _BY_SAMPLE = "An area with a larger sample relies more on its own data, and less
 METHODS: dict[str | tuple[str, ...], str] = {
     "gcdp": (
         "Each area is estimated by reweighting the whole sample, with extra weight on the area's "
-        "own units, so that it agrees with whatever was given as known about that area. Thousands "
-        "of such reweightings give the estimate and its interval."
+        "own units, so that it agrees with whatever was given as known about that area. The "
+        "interval allows for how much the areas differ in ways that nothing known explains."
     ),
     "direct": (
         "Each area is estimated from its own sampled units alone. No model is assumed, so areas "
@@ -110,6 +110,15 @@ PARAMETERS = {
     "mass": "How many of an area's own units the whole sample counts for.",
     "mass_lower": "A low value that the data allow for the mass.",
     "mass_upper": "A high value that the data allow for the mass.",
+    "explained_by_known_values": "The share of the differences between areas that their units' "
+    "known variables explain.",
+    "explained_by_context": "The share that the areas' known means explain beyond that.",
+    "explained_by_map": "The share of the differences between areas that neighbours have in "
+    "common.",
+    "explained_by_covariates": "The share of the differences between areas that covariates "
+    "explain.",
+    "explained_by_areas": "The share of the differences that is each area's own, which only its "
+    "sample can show.",
     "epsilon": "How much each unit of the whole sample counts, beside 1 for an area's own.",
     "lambda": "The power of the Box-Cox transformation.",
     "shift": "What was added to the outcome before it was transformed.",
@@ -176,4 +185,7 @@ def method_in_words(method: str) -> str:
 def parameter_in_words(name: str) -> str:
     if name.startswith("sigma2_") and name not in PARAMETERS:
         return f"The variance between the levels of {name.removeprefix('sigma2_')}."
+    if name.startswith("explained_by_") and name not in PARAMETERS:
+        group = name.removeprefix("explained_by_")
+        return f"The share of the differences between areas that goes with their {group}."
     return PARAMETERS.get(name, "The coefficient of this covariate.")

@@ -13,10 +13,11 @@ from scipy.special import ndtri
 from ..data.labels import match
 from ..data.survey import Areas, finite_number
 from ..data.table import Floats
-from ..diagnostics import MOST_RHAT, by_area, diagnose
+from ..diagnostics import MOST_RHAT, diagnose
 from ..errors import InputError, optional_module, require_choice
 from . import intervals, storage
 from .benchmarking import Benchmark
+from .deferred import Deferred, resolved
 from .quality import Quality
 from .result import (
     Columns,
@@ -42,18 +43,14 @@ _RESOLUTION = 1e-13  # draws that differ by less than this share of their size a
 class Reweighting(NamedTuple):
     """What the weighted Dirichlet intervals need from a ``gcdp`` fit."""
 
-    values: Floats  # the outcome in each distinct unit
+    values: Floats | Deferred[Floats]  # the outcome in each distinct unit
     variance: Floats  # of the outcome under each area's mean weights
-    mean_weights: Floats | None
+    mean_weights: Floats | Deferred[Floats] | None
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Posterior(Result):
-    """A sampled result, with draws shaped (chain, draw, area).
-
-    ``draws`` are as the sampler made them. Under ``gcdp``'s default prior, intervals made from
-    them are too short: compute from ``calibrated_draws``.
-    """
+    """A sampled result, with draws shaped (chain, draw, area)."""
 
     draws: Floats
     ess: Floats
@@ -62,20 +59,26 @@ class Posterior(Result):
     interval: str = "posterior"
     indicators: dict[str, "Posterior"] = field(default_factory=dict)  # type: ignore[assignment]
     settings: dict = field(default_factory=dict)
-    units: pd.DataFrame | None = None
     parameter_draws: dict[str, Floats] = field(default_factory=dict)
     _widened_draws: Floats | None = None  # if absent, ``draws`` times ``_widening`` within range
     _widening: Floats | float = 1.0
     _range: Limits = (-np.inf, np.inf)
     _certain: Limits = (-np.inf, np.inf)  # limits that not even a benchmark may cross
     _reweighting: Reweighting | None = None
+    _units: pd.DataFrame | Deferred[pd.DataFrame] | None = None
+    _independent: bool = False  # the draws come from no chain, so each counts in full
+
+    @property
+    def units(self) -> pd.DataFrame | None:
+        """The distinct sampled units that ``mean_weights`` are for."""
+        return resolved(self._units)
 
     @property
     def mean_weights(self) -> Floats:
         """The posterior mean weight (area, unit) of each row of ``units``."""
         if self._reweighting is None or self._reweighting.mean_weights is None:
             raise InputError("Mean weights were not kept. Run gcdp with mean_weights=True.")
-        return self._reweighting.mean_weights
+        return resolved(self._reweighting.mean_weights)
 
     @property
     def _flat(self) -> Floats:
@@ -85,9 +88,14 @@ class Posterior(Result):
     def calibrated_draws(self) -> Floats:
         """Draws shaped as ``draws``, whose quantiles are the calibrated interval.
 
-        They are ``draws`` themselves if another interval was chosen when fitting.
+        They are ``draws`` themselves, unless a benchmark or a numeric ``epsilon`` widened them.
         """
-        return self._calibrated.reshape(self.draws.shape)
+        return self._calibrated.reshape(self.draws.shape) if self._is_widened else self.draws
+
+    @property
+    def _is_widened(self) -> bool:
+        differs = self._widened_draws is not None or bool(np.any(self._widening != 1))
+        return self.interval == "calibrated" and differs
 
     @property
     def _factor(self) -> Floats:
@@ -98,7 +106,7 @@ class Posterior(Result):
 
     @cached_property
     def _calibrated(self) -> Floats:
-        if self.interval != "calibrated":
+        if not self._is_widened:
             return self._flat
         if self._widened_draws is None:
             return self._widened(self._flat, self._widening)
@@ -127,7 +135,7 @@ class Posterior(Result):
         if kind.startswith("wdp"):
             if self._reweighting is None:
                 raise InputError("WDP intervals exist only for area means from gcdp.")
-            values = self._reweighting.values
+            values = resolved(self._reweighting.values)
             sd = np.sqrt(self._reweighting.variance / (len(values) + 1))
             if kind == "wdp":
                 half = ndtri((1 + level) / 2) * sd
@@ -139,7 +147,7 @@ class Posterior(Result):
         sd = sd_of(draws)
         find_ends = intervals.highest_density if kind == "hpd" else intervals.equal_tailed
         ends = find_ends(draws, level)
-        if kind == "calibrated" and self._widened_draws is None:
+        if kind == "calibrated" and self._widened_draws is None and np.any(self._widening != 1):
             sd = sd * self._widening
             ends = self._widened(ends, self._widening)
         return sd, ends[0], ends[1]
@@ -160,7 +168,9 @@ class Posterior(Result):
         status[members @ (self.status != "ok") > 0] = "includes a doubtful area"
         areas = listed_areas(labels, name)
         resolution = 1e-6 * np.sqrt(np.nanmax(plain, initial=0))
-        fields = judge(combined(self.draws), areas, status, resolution)
+        fields = judge(
+            combined(self.draws), areas, status, resolution, independent=self._independent
+        )
         fields["sd"] = fields["sd"] * widening
         widened = None if self._widened_draws is None else combined(self._widened_draws)
         if widened is not None and self.interval == "calibrated":
@@ -173,6 +183,7 @@ class Posterior(Result):
             _widened_draws=widened,
             _widening=widening,
             _range=limits,
+            _independent=self._independent,
             **fields,
         )
 
@@ -262,7 +273,7 @@ class Posterior(Result):
 
     def _moved_by_draw(self, benchmark: Benchmark) -> Self:
         draws = benchmark(self.draws)
-        widened = benchmark(self.calibrated_draws) if self.interval == "calibrated" else None
+        widened = benchmark(self.calibrated_draws) if self._is_widened else None
         flat = draws.reshape(self._flat.shape)
         sd = sd_of(flat if widened is None else widened.reshape(flat.shape))
         return replace(
@@ -287,7 +298,9 @@ class Posterior(Result):
         moved = replace(self, estimate=estimate, draws=draws, _range=(low, high))
         if self.interval.startswith("wdp") and self._reweighting is not None:
             values, variance, _ = self._reweighting
-            reweighting = Reweighting(values, variance + shift**2 * (len(values) + 1), None)
+            reweighting = Reweighting(
+                values, variance + shift**2 * (len(resolved(values)) + 1), None
+            )
             sd = np.hypot(self.sd, shift)
             return replace(
                 moved, sd=sd, interval="wdp", _reweighting=reweighting, _widened_draws=None
@@ -352,9 +365,16 @@ def load(path: str | os.PathLike[str]) -> Posterior:
     return cast(Posterior, storage.read(path, _KINDS))
 
 
+def mean_and_sd(draws: Floats) -> tuple[Floats, Floats]:
+    """Of (draw, area) values. Draws that are all the same give that very value, and 0."""
+    gaps = np.subtract(draws, draws[0], order="C")  # so that the sums' rounding is always the same
+    offset = gaps.mean(axis=0)
+    squares = np.einsum("da,da->a", gaps, gaps) - len(draws) * offset**2
+    return draws[0] + offset, np.sqrt(np.maximum(squares, 0) / max(len(draws) - 1, 1))
+
+
 def sd_of(draws: Floats) -> Floats:
-    rows = by_area(draws)
-    return np.where(np.ptp(rows, axis=1) == 0, 0, rows.std(axis=1, ddof=len(draws) > 1))
+    return mean_and_sd(draws)[1]
 
 
 class Judged(TypedDict):
@@ -381,25 +401,26 @@ def judge(
     """Diagnose draws, flag the areas that mixed badly, and return the fields of a ``Posterior``.
 
     ``most_ess`` is a limit on the ESS that the sampler knows of but the draws may not show.
-    Draws that are ``independent`` can only be too few, whatever noisy diagnostics say.
+    Draws that are ``independent`` need no diagnosis, and can only be too few.
     """
-    rows = by_area(draws)
-    ess, rhat, mcse = diagnose(draws, resolution)
+    flat = draws.reshape(-1, draws.shape[-1])
+    estimate, sd = mean_and_sd(flat)
+    if independent:
+        ones = np.where(np.isnan(estimate), np.nan, 1)
+        ess, rhat, mcse = len(flat) * ones, ones, sd / np.sqrt(len(flat))
+    else:
+        ess, rhat, mcse = diagnose(draws, resolution)
     hidden = ess if most_ess is None else np.where(mcse == 0, ess, np.minimum(ess, most_ess))
-    estimate = np.where(np.ptp(rows, axis=1) == 0, rows[:, 0], rows.mean(axis=1))
     why = "No draw could be made for {}. Remove or loosen a constraint there."
     flag(status, areas, np.isnan(estimate), "failed", why)
     why = "The chains mixed poorly in {}, so do not rely on the results there. Raise num_samples."
-    enough = np.clip(rows.shape[1] / 10, *_ENOUGH_DRAWS)
-    mixed = (hidden >= enough) & (rhat < MOST_RHAT)
-    if independent and most_ess is not None:
-        mixed |= most_ess >= enough
-    flag(status, areas, ~mixed, "poor mixing", why)
+    enough = np.clip(len(flat) / 10, *_ENOUGH_DRAWS)
+    flag(status, areas, ~((hidden >= enough) & (rhat < MOST_RHAT)), "poor mixing", why)
     return Judged(
         _areas=areas,
         draws=draws,
         estimate=estimate,
-        sd=sd_of(rows.T),
+        sd=sd,
         status=status,
         ess=ess,
         rhat=rhat,

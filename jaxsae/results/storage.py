@@ -15,9 +15,12 @@ from ..data.survey import Areas
 from ..data.table import Table
 from ..errors import InputError
 from ..version import __version__
+from .deferred import resolved
 
 FORMAT = "jaxsae draws"
-VERSION = 2  # version 1 has no calibrated draws, which then follow from a factor for each area
+# Version 1 has no calibrated draws, which then follow from a factor for each area. Version 2 does
+# not say whether the draws are independent.
+VERSION = 3
 
 
 class Kinds(NamedTuple):
@@ -37,6 +40,7 @@ def _pack(value: object, arrays: dict[str, np.ndarray], kinds: Kinds) -> object:
     def each(items: Iterable[object]) -> list:
         return [_pack(item, arrays, kinds) for item in items]
 
+    value = resolved(value)
     if isinstance(value, kinds.posterior):
         names = _field_names(kinds.posterior)
         packed = each(getattr(value, name) for name in names.values())

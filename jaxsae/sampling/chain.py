@@ -30,6 +30,7 @@ class Plan:
     walk: str | None  # a key of WALKS
     tilts: bool  # if not, they only find the chains a start
     mean_weights: bool
+    judged: bool = True  # if not, every usable tilt is accepted, which makes raked draws
 
 
 class Effort(NamedTuple):
@@ -108,7 +109,7 @@ def _own_round(
         """A state's birth is the step that proposed it, or -1 if that was in an earlier round."""
         state, birth, kept, kept_births, gave_up = carry
         batch_key, between_key = random.split(random.fold_in(tilt_key, index), 2)
-        batch = tilt.run(batch_key, law, state, size)
+        batch = tilt.run(batch_key, law, state, size, plan.judged)
         births = jnp.where(batch.held >= 0, index * size + batch.held, birth).astype(jnp.int32)
         place = jnp.clip(kept_steps - index * size, 0, size - 1)
         due = (kept_steps >= index * size)[:, None]
@@ -149,7 +150,7 @@ def _reversible_steps(
         if plan.walk and plan.tilts:
             walked = _walk_between_tilts(between_key, law, state, plan)
             state = _pick(jnp.full(state.log_importance.shape, index > 0), walked, state)
-        return tilt.run(key, law, state, 1).last
+        return tilt.run(key, law, state, 1, plan.judged).last
 
     if plan.tilts:
         return lax.fori_loop(0, steps, step, state)
@@ -174,7 +175,8 @@ def _joint_round(
         offer = _reversible_steps(own_key, law, own, effort.inner, index < effort.lead, plan)
         coupled, abandoned = couple(target_key, law, offer)
         uniform = random.uniform(random.words(accept_key, 0, abandoned.shape)[0])
-        accepted = jnp.log(uniform) < coupled.log_importance - joint.log_importance
+        bid = tilt.bids(coupled.log_importance, uniform, plan.judged)
+        accepted = bid > joint.log_importance
         changed = (offer.log_importance != own.log_importance) if plan.tilts else True
         # Until the chain holds a usable joint state, the areas search freely.
         own = _pick(accepted | (joint.log_importance == -jnp.inf), offer, own)

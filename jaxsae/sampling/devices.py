@@ -19,6 +19,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ..compiling import compiler_options
 from ..errors import InputError
+from .cores import single_threaded_blas
 from .problem import Settings
 
 Item = TypeVar("Item")
@@ -139,7 +140,8 @@ def in_threads(
         return [run(item) for item in items]
     pool = ThreadPoolExecutor(workers)
     try:
-        return list(pool.map(run, items))
+        with single_threaded_blas():
+            return list(pool.map(run, items))
     finally:
         pool.shutdown(wait=False, cancel_futures=True)
 
@@ -204,10 +206,14 @@ class Program(Generic[State, Result]):
     """
 
     def __init__(
-        self, kernel: Callable[..., tuple[State, Result]], plan: Hashable, mesh: Mesh | None
+        self,
+        kernel: Callable[..., tuple[State, Result]],
+        plan: Hashable,
+        mesh: Mesh | None,
+        hasty: bool,
     ) -> None:
         mapped = partial(_over_jobs, partial(kernel, plan=plan))
-        jit = partial(jax.jit, donate_argnums=0, compiler_options=compiler_options(hasty=True))
+        jit = partial(jax.jit, donate_argnums=0, compiler_options=compiler_options(hasty))
         if mesh is None:
             self.compiled = jit(mapped)
         else:
@@ -234,7 +240,10 @@ _cached_program = cache(Program)
 
 
 def program(
-    kernel: Callable[..., tuple[State, Result]], plan: Hashable, mesh: Mesh | None
+    kernel: Callable[..., tuple[State, Result]],
+    plan: Hashable,
+    mesh: Mesh | None,
+    hasty: bool = True,
 ) -> Program[State, Result]:
     with _building:  # two threads must not each build, and then compile, a copy
-        return _cached_program(kernel, plan, mesh)
+        return _cached_program(kernel, plan, mesh, hasty)

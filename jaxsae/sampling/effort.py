@@ -317,7 +317,10 @@ class _Runner:
         state, law = devices.place((chain.start(keys, law, self.chains), law), self.settings.mesh)
         batch = self.batch if walk is None else self.helped_batch
         rounds = DRAWS_PER_CALL // batch
-        plan = Plan(self.shape.statistic, batch, rounds, walk, tilts, self.shape.mean_weights)
+        judged = self.settings.sampler != "rake"
+        plan = Plan(
+            self.shape.statistic, batch, rounds, walk, tilts, self.shape.mean_weights, judged
+        )
         program = devices.program(chain.advance_in_turn, plan, self.settings.mesh)
         lead = _WARM_UP * (thin if tilts else np.full_like(thin, 2))
         outputs = []

@@ -1,12 +1,12 @@
 """The way in: any number of models, sampled as one flat list of groups of areas."""
 
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 
 import jax
 import numpy as np
 
-from . import effort, independent
+from . import effort
 from .problem import Draws, Group, Model, Settings
 
 
@@ -22,17 +22,16 @@ def sample_models(
     models: Sequence[Model], settings: Settings, report: Callable[[float], None] = lambda _: None
 ) -> list[Draws]:
     """Return each model's draws. ``report`` hears how many areas' worth have just been done."""
-    sampler = independent if settings.sampler == "rake" else effort
-    alike: defaultdict[Hashable, list[Group]] = defaultdict(list)
+    alike: defaultdict[effort.Shape, list[Group]] = defaultdict(list)
     for model in models:
         groups = groups_of(model)
-        for group, shape in zip(groups, sampler.shapes_of(groups), strict=True):
+        for group, shape in zip(groups, effort.shapes_of(groups), strict=True):
             alike[shape].append(group)
 
     finished: defaultdict[Model, list[tuple[Group, Draws]]] = defaultdict(list)
     for shape, groups in alike.items():
         for group, draws in zip(
-            groups, sampler.sample(groups, shape, settings, report), strict=True
+            groups, effort.sample(groups, shape, settings, report), strict=True
         ):
             finished[group.model].append((group, draws))
     return [_in_area_order(finished[model]) for model in models]

@@ -12,8 +12,6 @@ from jax.sharding import Mesh
 from .geometry.rows import Floats, Indices, Rows
 from .geometry.shared import SharedRows
 
-USUAL_DONORS = 2048  # room for so many is always made, so that shapes follow from sizes alone
-
 
 class Sites(NamedTuple):
     """Where one area's weights lie: on its distinct units, or on cells of them."""
@@ -67,15 +65,6 @@ class Alpha(NamedTuple):
         return Sites(units, alpha, site, units[first])
 
 
-class Variation(NamedTuple):
-    """How alpha differs from draw to draw. Only raked draws follow it."""
-
-    own: Floats  # (draw,): multiplies the counts
-    mass: Floats  # (draw,): replaces the mass
-    lean: Floats  # (draw,): the base is tilted by exp(lean * score)
-    score: Floats  # (donor,)
-
-
 class Area(NamedTuple):
     """One area's population is ``observed`` on its own units, and drawn weights for the rest."""
 
@@ -84,7 +73,6 @@ class Area(NamedTuple):
     features: Callable[[Indices], Floats]  # (feature, unit) for any units
     rows: Rows
     point: Floats | None = None  # the weights of its cells or units, if there is no other choice
-    variation: Variation | None = None
 
 
 class Tie(NamedTuple):
@@ -153,7 +141,7 @@ class Group(NamedTuple):
 
 @dataclass(frozen=True)
 class Settings:
-    sampler: str  # "rake", "auto" (the exact chains' own choice), "tilt", or a hit-and-run
+    sampler: str  # "auto" (the chains' own choice), "tilt", a hit-and-run, or "rake"
     num_chains: int
     num_samples: int
     thin: int | None
@@ -163,6 +151,7 @@ class Settings:
     with_tilts: bool = False  # a hit-and-run alternates with tilts, as tiny shapes need
     least_ess: float = 0  # chains take more steps until they reach this
     threads: int | None = None  # by default, one for each core
+    repeats: int = 1  # how many calls like this one are expected, which may repay compiling
 
     @property
     def draws(self) -> int:

@@ -227,14 +227,21 @@ class Batch(NamedTuple):
         return jnp.where(held[..., None] >= 0, chosen, before.weights[:, None])
 
 
-def run(key: Array, law: Law, state: State, steps: int) -> Batch:
+def bids(log_importance: Array, uniform: Array, judged: bool) -> Array:
+    """A proposal is accepted if its bid is above the log importance of the state that is held."""
+    if judged:
+        return log_importance - jnp.log(uniform)
+    return jnp.where(log_importance > -jnp.inf, jnp.finfo(log_importance.dtype).max, -jnp.inf)
+
+
+def run(key: Array, law: Law, state: State, steps: int, judged: bool = True) -> Batch:
     """Take independence Metropolis steps: accept with chance min(1, importance / the held one)."""
     areas, chains, sites = state.weights.shape
     proposal_key, accept_key = random.split(key, 2)
     proposals, gave_up = propose(proposal_key, law, steps * chains)
     offers = proposals.log_importance.reshape(areas, steps, chains).swapaxes(0, 1)
     decisions = steps, 1 if law.is_joint else areas, chains
-    bids = offers - jnp.log(random.uniform(random.words(accept_key, 0, decisions)[0]))
+    uniforms = random.uniform(random.words(accept_key, 0, decisions)[0])
 
     def step(carry: tuple[Array, Array], offer: tuple[Array, ...]) -> tuple[tuple, Array]:
         held, log_importance = carry
@@ -245,7 +252,7 @@ def run(key: Array, law: Law, state: State, steps: int) -> Batch:
 
     start = jnp.full((areas, chains), -1, jnp.int32), state.log_importance
     (last, log_importance), held = lax.scan(
-        step, start, (jnp.arange(steps, dtype=jnp.int32), offers, bids)
+        step, start, (jnp.arange(steps, dtype=jnp.int32), offers, bids(offers, uniforms, judged))
     )
     batch = Batch(
         proposals=proposals.weights.reshape(areas, steps, chains, sites),

@@ -14,9 +14,9 @@ from numpy.typing import NDArray
 
 from ..data.survey import areas_among, whole_number
 from ..data.table import Key, Table, names_of
-from ..dirichlet.constraints import Constraint
-from ..dirichlet.design import prepare_design
-from ..dirichlet.feasibility import is_feasible
+from ..dirichlet.constraints.kinds import Constraint
+from ..dirichlet.exact.design import prepare_design
+from ..dirichlet.exact.feasibility import is_feasible
 from ..errors import InputError
 
 Sizes = int | Mapping

@@ -3,7 +3,7 @@
 import inspect
 import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple, TypeAlias, TypeVar
 
@@ -11,14 +11,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..data.survey import finite_number
+from ..dirichlet import fitting
 from ..dirichlet.estimator import gcdp
-from ..dirichlet.finishing import finish
 from ..dirichlet.request import Request
-from ..dirichlet.runs import Plan, plan_runs
 from ..errors import InputError
 from ..results.posterior import Posterior
 from ..results.result import Result, Results
-from ..sampling.engine import sample_models
 
 Columns: TypeAlias = pd.DataFrame | dict[str, NDArray | pd.Index]
 Outcome: TypeAlias = dict[str, Columns] | str  # a table for each method, or else what went wrong
@@ -26,7 +24,14 @@ Value = TypeVar("Value")
 _RERUNS = 2
 # A checkpoint knows a study by its estimators' repr. These are left out of it at their defaults,
 # so that a checkpoint from before they existed still resumes.
-_LATER_ARGUMENTS = {"clusters": None, "covariates": (), "population": None}
+_LATER_ARGUMENTS = {
+    "clusters": None,
+    "covariates": (),
+    "population": None,
+    "group": (),
+    "proximity": None,
+    "population_weights": None,
+}
 
 
 class Replicate(NamedTuple):
@@ -92,28 +97,33 @@ class GCDP:
         }
         return f"GCDP({shown}, also={self.also}, least_ess={self.least_ess})"
 
-    def _plan(self, replicate: Replicate, reruns: int) -> Plan:
+    def _request(self, replicate: Replicate, reruns: int) -> Request:
         sample, areas, _, seed = replicate
         given: dict = dict(self.arguments, sample=sample, areas=areas, seed=seed)
         given["num_samples"] *= 3**reruns
-        return plan_runs(Request(**given))
+        return Request(**given)
 
     def _fit_all(
-        self, replicates: Sequence[Replicate], threads: int | None = None, reruns: int = 0
+        self,
+        replicates: Sequence[Replicate],
+        threads: int | None = None,
+        batches: int = 1,
+        reruns: int = 0,
     ) -> list[object]:
-        plans = [_attempt(self._plan, replicate, reruns) for replicate in replicates]
-        valid = [plan for plan in plans if isinstance(plan, Plan)]
-        if not valid:
-            return list(plans)
-        settings = replace(valid[0].settings, least_ess=self.least_ess, threads=threads)
-        draws = iter(sample_models([model for plan in valid for model in plan.models], settings))
+        effort = fitting.Effort(self.least_ess, threads, batches)
+
+        def plan(replicate: Replicate) -> fitting.Plan:
+            return fitting.plan(self._request(replicate, reruns), effort)
+
+        plans = [_attempt(plan, replicate) for replicate in replicates]
+        valid = [each for each in plans if not isinstance(each, Exception)]
+        finishers = iter(fitting.draw(valid, effort) if valid else [])
         fits: list[object] = [
-            finish(plan, [next(draws) for _ in plan.runs]) if isinstance(plan, Plan) else plan
-            for plan in plans
+            each if isinstance(each, Exception) else _attempt(next(finishers)) for each in plans
         ]
         short = [place for place, fit in enumerate(fits) if _least_ess(fit) < self.least_ess]
         if short and reruns < _RERUNS:
-            again = self._fit_all([replicates[place] for place in short], threads, reruns + 1)
+            again = self._fit_all([replicates[place] for place in short], threads, 1, reruns + 1)
             for place, fit in zip(short, again, strict=True):
                 fits[place] = fit
         return fits
@@ -176,13 +186,14 @@ def outcomes_of(
     estimator: Estimator,
     replicates: Sequence[Replicate],
     level: float,
+    batches: int,
     threads: int | None = None,
 ) -> list[Outcome]:
-    """Fit every replicate. A ``GCDP`` uses so many ``threads``, or else one for each core."""
+    """Fit one of a study's ``batches``. By default, a ``GCDP`` has a thread for each core."""
     also: Sequence[str] = ()
     if isinstance(estimator, GCDP):
         also = estimator.also
-        fits = estimator._fit_all(replicates, threads)
+        fits = estimator._fit_all(replicates, threads, batches)
     elif isinstance(estimator, Batched):
         fits = estimator._fit_all(replicates)
     else:

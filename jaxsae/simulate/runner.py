@@ -189,7 +189,9 @@ def _run_batches(
                 continue
             replicates = [_replicate(scenario, place, number, seed) for number in numbers]
             outputs = {
-                name: workers.start((place, name), name, replicates, level)
+                name: workers.start(
+                    (place, name), name, replicates, level, math.ceil(count / _BATCH)
+                )
                 for name in scenario.estimators
             }
             pending.append(_Batch(keys[-1], scenario, numbers, replicates, outputs))

@@ -10,8 +10,8 @@ from ..classical.fay_herriot import fay_herriot
 from ..classical.indirect import survey_regression
 from ..classical.nested_error import nested_error
 from ..data.table import Table
-from ..dirichlet.constraints import Mean
-from ..dirichlet.runs import Plan
+from ..dirichlet.constraints.kinds import Mean
+from ..dirichlet.request import Request
 from ..results.result import Result
 from .designs import Feasible, Population, SimpleRandom
 from .estimators import GCDP, Estimator, Replicate
@@ -115,9 +115,9 @@ def across() -> list[Scenario]:
 class _Benchmarked(GCDP):
     """Case III also holds the overall mean to each sample's own, which goes in the areas table."""
 
-    def _plan(self, replicate: Replicate, reruns: int) -> Plan:
+    def _request(self, replicate: Replicate, reruns: int) -> Request:
         areas = replicate.areas.assign(overall=replicate.sample.health.mean())
-        return super()._plan(replicate._replace(areas=areas), reruns)
+        return super()._request(replicate._replace(areas=areas), reruns)
 
 
 def health(given: object = None) -> list[Scenario]:

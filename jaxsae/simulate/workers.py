@@ -40,8 +40,10 @@ def _prepare(pickled: Mapping[Hashable, bytes], options: Mapping[str, object]) -
     gc.freeze()  # the collector need not go through JAX and pandas again and again
 
 
-def _work(key: Hashable, name: str, replicates: Sequence[Replicate], level: float) -> list[Outcome]:
-    return outcomes_of(name, _estimators[key], replicates, level, threads=1)
+def _work(
+    key: Hashable, name: str, replicates: Sequence[Replicate], level: float, batches: int
+) -> list[Outcome]:
+    return outcomes_of(name, _estimators[key], replicates, level, batches, threads=1)
 
 
 def usual_count(fits: int) -> int:
@@ -94,12 +96,12 @@ class Workers:
         return pool
 
     def start(
-        self, key: Hashable, name: str, replicates: Sequence[Replicate], level: float
+        self, key: Hashable, name: str, replicates: Sequence[Replicate], level: float, batches: int
     ) -> Started:
         """Work that no worker can take is done here, when its result is asked for."""
 
         def here() -> list[Outcome]:
-            return outcomes_of(name, self.estimators[key], replicates, level)
+            return outcomes_of(name, self.estimators[key], replicates, level, batches)
 
         def finish() -> list[Outcome]:
             try:
@@ -111,7 +113,7 @@ class Workers:
         if key in self.portable and not self.has_failed:
             try:
                 self.pool = self.pool or self._open()
-                future = self.pool.submit(_work, key, name, replicates, level)
+                future = self.pool.submit(_work, key, name, replicates, level, batches)
                 return Started(future.done, finish)
             except (BrokenExecutor, OSError, NotImplementedError):  # the last two: no semaphores
                 self.has_failed = True

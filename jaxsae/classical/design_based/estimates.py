@@ -11,7 +11,8 @@ from ...data.survey import Areas, Survey
 from ...data.table import Floats, Table
 from ...data.variances import ROUNDING
 from ...errors import InputError
-from ...indicators import Indicator, Pooled, Quantile, Ratio, Total
+from ...indicators import Indicator, Quantile, Ratio, Total
+from ...indicators.contract import Pooled
 from ...results.result import Result, all_ok, flag
 from .intervals import korn_graubard_limit, student_limit
 from .linearisation import Linearisation

@@ -9,7 +9,8 @@ from ...data.replicates import read_replicates
 from ...data.survey import finite_number, read_survey
 from ...data.table import Key
 from ...errors import InputError, require_choice
-from ...indicators import Indicator, Pooled, check_indicators
+from ...indicators.contract import Indicator, Pooled
+from ...indicators.custom import check_indicators
 from ...results.result import Result
 from .estimates import Estimates
 from .linearisation import Linearisation, read_design

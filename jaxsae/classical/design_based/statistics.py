@@ -9,12 +9,11 @@ from functools import cached_property, partial
 
 import jax
 import numpy as np
-from jax import Array
 from numpy.typing import NDArray
 
 from ...data.survey import Survey
 from ...data.table import Floats
-from ...indicators import Indicator, Pooled
+from ...indicators import Indicator
 
 Indices = NDArray[np.intp]
 _TIE = 1e-13  # a cumulative share this close below a level reaches it, but for rounding
@@ -85,9 +84,9 @@ class Distribution:
 
 
 @partial(jax.jit, static_argnums=0)
-def _of_sorted(kind: Indicator, weights: Array, values: Array) -> Array:
+def _of_sorted(kind: Indicator, weights: Floats, values: Floats) -> Floats:
     shares = weights / weights.sum(axis=1, keepdims=True)
-    return jax.vmap(kind._of_sorted, (0, None))(shares, values)
+    return jax.vmap(kind._value, (0, None))(shares, values)
 
 
 @dataclass(frozen=True)
@@ -118,10 +117,8 @@ class Functional:
         for _, rows in self.distribution.sampled():
             (own,), values = self._padded(rows, weights[None])
             shares = own / own.sum()
-            area = Pooled(values, {}, shares, self.distribution.survey.sample.note)
             with np.errstate(divide="ignore", invalid="ignore"):
-                influence = self.kind._influence(area) / self.kind._influence_divisor(area)
-                scores[rows] = (shares * (influence - shares @ influence))[: len(rows)]
+                scores[rows] = (shares * self.kind._influence(shares, values))[: len(rows)]
         return scores
 
     def magnitude(self, weights: Floats) -> Floats:

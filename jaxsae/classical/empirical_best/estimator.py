@@ -10,7 +10,8 @@ from ...data.models import read_unit_data
 from ...data.survey import whole_number
 from ...data.table import Key
 from ...errors import InputError
-from ...indicators import Indicator, Ratio, check_indicators
+from ...indicators import Indicator, Ratio
+from ...indicators.custom import check_indicators
 from ...progress import progress_bar
 from ...results.census import CensusResult
 from ...sampling.devices import check_mesh_axes

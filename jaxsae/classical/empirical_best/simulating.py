@@ -66,7 +66,8 @@ def simulate(
     power, shift, unit, low, high = (jnp.asarray(field)[:, None] for field in job.scale)
     y = base_of(jnp.clip(t, low, high), power, jnp) * unit - shift
     weights /= jnp.sum(job.weight, dtype=float)
-    return state, jnp.stack([jax.vmap(kind._of_sorted)(weights, y) for kind in plan], axis=1)
+    measures: list[Callable] = [jax.vmap(kind._in_population) for kind in plan]
+    return state, jnp.stack([measure(weights, y) for measure in measures], axis=1)
 
 
 def _widths(counts: Indices, censuses: int) -> Indices:

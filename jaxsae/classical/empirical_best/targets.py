@@ -10,7 +10,6 @@ from ...indicators import (
     Custom,
     Gini,
     Indicator,
-    Pooled,
     PovertyRate,
     Proportion,
     Quantile,
@@ -18,6 +17,7 @@ from ...indicators import (
     Ratio,
     Total,
 )
+from ...indicators.contract import Pooled
 from .integrals import Average
 
 

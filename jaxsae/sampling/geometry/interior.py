@@ -47,23 +47,3 @@ def interior_weights(alpha: Floats, z: Floats) -> Floats | None:
         weights /= weights.sum()
         radius = max(3 * taken, _FIRST_RADIUS)
     return None
-
-
-def leverage(weights: Floats, z: Floats) -> Floats:
-    """Return each site's squared Mahalanobis distance from the mean, which averages the rank.
-
-    It is about one over the share of the smallest category that the site is in.
-    """
-    mean, covariance = moments(weights, z)
-    whitened = whitening(covariance) @ (z - mean[:, None])
-    return np.einsum("is,is->s", whitened, whitened)
-
-
-def whitening(covariance: Floats, scale: float = 1e-6) -> Floats:
-    """Return a map to uncorrelated rows of variance 1.
-
-    It drops directions whose variance is only rounding, beside the largest or beside ``scale``.
-    """
-    variances, axes = np.linalg.eigh(covariance)
-    varies = variances > _COLLAPSED * variances.max(initial=scale)
-    return (axes[:, varies] / np.sqrt(variances[varies])).T

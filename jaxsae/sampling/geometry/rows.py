@@ -3,13 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import ndtr
 
-from ...diagnostics import Floats as Floats
-
-Indices = NDArray[np.intp]
-Flags = NDArray[np.bool_]
+from ...arrays import Flags as Flags
+from ...arrays import Floats as Floats
+from ...arrays import Indices as Indices
 
 # Rows are in units of their own sd. Closer than this, two numbers are the same.
 ROUNDING = 1e-9

@@ -1,0 +1,1 @@
+"""The default posterior: one array program, and what prepares it and reads it."""

@@ -1,0 +1,56 @@
+"""The statuses that the default and the exact posterior both give."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..arrays import Flags, Floats
+from ..data.survey import Areas
+from ..results.result import flag, with_doubts
+from .wanted import Wanted
+
+Status = NDArray[np.object_]
+
+FEW_DONORS = 3
+_MOST_UNSOLVED = 0.02
+
+
+def effective_units(drawn_share: Floats, sizes: Floats, on_own: Floats, squares: Floats) -> Floats:
+    """The number of sampled units behind each estimate: one over Σw².
+
+    The drawn part's weights sum to ``on_own`` on the area's own units, and have these ``squares``.
+    """
+    observed = (1 - drawn_share + 2 * drawn_share * on_own) / sizes
+    return 1 / (observed + drawn_share**2 * squares)
+
+
+def of_the_input(status: Status, areas: Areas, moved: Flags) -> None:
+    why = (
+        "The targets are out of reach in {}, so the nearest are used. Intervals there are too "
+        "narrow."
+    )
+    flag(status, areas, moved, "nearest target", why)
+    with_doubts(status, areas)
+
+
+def few_similar_units(status: Status, areas: Areas, few: Flags, quiet: bool = False) -> None:
+    why = (
+        "Hardly any sampled units resemble {}, so the interval there may be too narrow. Remove a "
+        "constraint there."
+    )
+    flag(status, areas, few, "few similar units", why, quiet)
+
+
+def constant_sample(status: Status, areas: Areas, constant: Flags, wanted: Wanted) -> None:
+    why = (
+        f"{wanted.name} has one value in all the sampled units that can stand for {{}}, "
+        "so its interval shows too little uncertainty. Other values may well occur there."
+    )
+    flag(status, areas, constant, "constant sample", why, quiet=True)
+
+
+def unsolved_proposals(status: Status, areas: Areas, share: Floats) -> None:
+    why = (
+        "Many proposals could not be solved in {}, which may bias the draws. Remove a "
+        "constraint there."
+    )
+    flag(status, areas, share > _MOST_UNSOLVED, "unsolved proposals", why)

@@ -1,0 +1,119 @@
+"""Rates and poverty measures: each is the mean of a function of y."""
+
+from dataclasses import dataclass, replace
+from typing import ClassVar
+
+import numpy as np
+
+from ..arrays import Floats
+from ..data.survey import finite_number
+from ..errors import InputError
+from .contract import AreaPosterior, Indicator, Pooled, Range
+
+_USUAL_LINE = 0.6  # of the median
+
+
+class _Average(Indicator):
+    def _range(self, pooled: Pooled) -> Range:
+        return 0.0, 1.0
+
+    def _draws(self, posterior: AreaPosterior) -> Floats:
+        return posterior.averaged(self)
+
+
+@dataclass(frozen=True)
+class Proportion(_Average):
+    """The share of units whose y passes every test that is given.
+
+    Args:
+        above: y must be strictly above this.
+        below: y must be strictly below this.
+        equal: y must equal this.
+
+    Example:
+        >>> import jaxsae
+        >>> middle = jaxsae.indicators.Proportion(above=20_000, below=50_000)
+    """
+
+    above: float | None = None
+    below: float | None = None
+    equal: float | None = None
+
+    def _columns(self, pooled: Pooled) -> list[Floats]:
+        tests = {"above": np.greater, "below": np.less, "equal": np.equal}
+        given = {name: getattr(self, name) for name in tests if getattr(self, name) is not None}
+        if not given:
+            raise InputError("Proportion needs above=, below= or equal=.")
+        passed = [
+            tests[name](pooled.y, finite_number(name, value)) for name, value in given.items()
+        ]
+        return [np.all(passed, axis=0).astype(float)]
+
+
+@dataclass(frozen=True)
+class PovertyRate(_Average):
+    """The share of units below the poverty line.
+
+    Args:
+        line: The poverty line. By default, 60% of the pooled sample's median, held fixed.
+
+    Example:
+        >>> import jaxsae
+        >>> poor = jaxsae.indicators.PovertyRate(12_000)
+    """
+
+    line: float | None = None
+    _power: ClassVar[int] = 0  # of each shortfall, in Foster, Greer and Thorbecke's family
+
+    def _line(self, pooled: Pooled) -> float:
+        if self.line is not None:
+            return finite_number("line", self.line)
+        line = _USUAL_LINE * pooled.quantile(0.5)
+        pooled.note(f"The poverty line is {line:.6g}, which is 60% of the sample's median.")
+        return line
+
+    def _settled(self, pooled: Pooled) -> Indicator:
+        return replace(self, line=self._line(pooled))
+
+    def _columns(self, pooled: Pooled) -> list[Floats]:
+        line = self._line(pooled)
+        if not self._power:
+            return [(pooled.y < line).astype(float)]
+        return [np.maximum(1 - pooled.y / line, 0) ** self._power]
+
+    def _range(self, pooled: Pooled) -> Range:
+        """A negative income falls short by more than the whole line."""
+        return 0.0, np.inf if self._power and pooled.y.min() < 0 else 1.0
+
+
+@dataclass(frozen=True)
+class PovertyGap(PovertyRate):
+    """The mean shortfall below the poverty line, as a share of it.
+
+    Args:
+        line: The poverty line. By default, 60% of the pooled sample's median, held fixed.
+
+    Example:
+        >>> import jaxsae
+        >>> gap = jaxsae.indicators.PovertyGap(12_000)
+    """
+
+    _power = 1
+
+    def _line(self, pooled: Pooled) -> float:
+        return finite_number("The poverty line", super()._line(pooled), above=0)
+
+
+@dataclass(frozen=True)
+class PovertySeverity(PovertyGap):
+    """The mean square of the shortfall as a share of the line, which stresses the poorest.
+
+    Args:
+        line: The poverty line. By default, 60% of the pooled sample's median, held fixed.
+
+    Example:
+        >>> import jaxsae
+        >>> severity = jaxsae.indicators.PovertySeverity(12_000)
+    """
+
+    _power = 2
