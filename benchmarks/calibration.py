@@ -1,18 +1,29 @@
 """Repeated samples from fixed populations: the default gcdp against the EBLUP.
 
 Usage: python benchmarks/calibration.py [TABLE[=SAMPLES]...]
-Tables: synthetic, real, indicators, clusters, covariates, thesis, variance.
+Tables: real, richer, indicators, predicted, partial, synthetic, clusters, covariates, thesis,
+    variance.
 """
 
 import sys
 
 import numpy as np
 from common import markdown
-from populations import MONEY, REAL, SYNTHETIC, WITH_CLUSTERS, clustered, with_context, with_noise
+from populations import (
+    MONEY,
+    REAL,
+    RICHER,
+    SYNTHETIC,
+    WITH_CLUSTERS,
+    clustered,
+    with_context,
+    with_noise,
+)
+from reference import REFERENCE, reference_indicators, reference_means
 from two_fold import two_fold_eblup
 
 import jaxsae
-from jaxsae import Mean, Variance, indicators, simulate
+from jaxsae import Mean, Predicted, Quantile, Variance, indicators, simulate
 
 SHORT = {"num_chains": 2, "num_samples": 256, "mean_weights": False, "on_infeasible": "nearest"}
 
@@ -20,15 +31,25 @@ SHORT = {"num_chains": 2, "num_samples": 256, "mean_weights": False, "on_infeasi
 def arguments(case, **changes):
     constraints = [Mean(x) for x in case.x]
     given = {"weights": case.weights, "clusters": case.clusters, "covariates": case.covariates}
+    given |= {"group": case.group, "proximity": case.proximity}
     common = {"y": "y", "area": "area", "size": "N", "constraints": constraints}
     return common | given | SHORT | changes
 
 
 def eblup(case, *covariates):
-    formula = "y ~ " + " + ".join(case.x + covariates)
-    return lambda sample, areas: jaxsae.nested_error(
-        formula, sample, "area", areas, "N", case.weights
-    )
+    """It gets as many of the variables as are not collinear in the sample."""
+
+    def fit(sample, areas):
+        names = []
+        for name in case.x + covariates:
+            columns = sample[[*names, name]]
+            standard = (columns - columns.mean()) / columns.std()
+            if columns[name].std() and np.linalg.matrix_rank(standard, 1e-6) > len(names):
+                names.append(name)
+        formula = "y ~ " + " + ".join(names)
+        return jaxsae.nested_error(formula, sample, "area", areas, "N", case.weights)
+
+    return fit
 
 
 def scores(case, replicates, methods):
@@ -57,7 +78,11 @@ def with_average(rows):
 def means_table(cases, replicates):
     for name, make in cases.items():
         case = make()
-        peer, ours = (row for _, row in compare(case, replicates).iterrows())
+        more = {"reference": reference_means(case)} if REFERENCE else {}
+        peer, ours, *others = (row for _, row in compare(case, replicates, **more).iterrows())
+        beside = {}
+        for plain in others:
+            beside = {"Reference's coverage": plain.coverage, "Its RMSE": plain.rmse / peer.rmse}
         yield {
             "Population": name,
             "Areas": case.population.area.nunique(),
@@ -68,7 +93,7 @@ def means_table(cases, replicates):
             "Length ratio": ours.length / peer.length,
             "Flagged": ours.doubtful / replicates / case.population.area.nunique(),
             "Failed": int(ours.failed),
-        }
+        } | beside
 
 
 def gini(y):
@@ -86,8 +111,7 @@ def measures(line):
     }
 
 
-def indicator_table(replicates):
-    """Coverage. The poverty line is the population's lower quintile."""
+def _indicator_cases():
     names = *MONEY, "California schools' scores", "Tennessee reading scores"
     cases = {name: REAL[name] for name in names} | {"Log-normal": SYNTHETIC["log-normal, n=10"]}
     for name, make in cases.items():
@@ -95,17 +119,80 @@ def indicator_table(replicates):
         measured = measures(case.population.y.quantile(0.2))
         by_area = case.population.groupby("area").y
         truths = {key: by_area.apply(function) for key, (_, function) in measured.items()}
-        given = arguments(case, indicators={key: kind for key, (kind, _) in measured.items()})
+        yield name, case, {key: kind for key, (kind, _) in measured.items()}, truths
 
-        def ours(sample, areas, seed, given=given, truths=truths):
-            fit = jaxsae.gcdp(sample, areas=areas, seed=seed, **given)
-            return {
-                key: fit[key].summary().assign(truth=truth[fit.areas].to_numpy())
-                for key, truth in truths.items()
-            }
 
-        table = scores(case, replicates, {"gcdp": ours})
-        yield {"Population": name} | {key: table.coverage[f"gcdp-{key}"] for key in measured}
+def _with_truths(fit, truths):
+    return {
+        key: (fit if key == "Mean" else fit[key]).summary().assign(truth=truth[fit.areas].values)
+        for key, truth in truths.items()
+    }
+
+
+def _fitted(truths, **given):
+    def estimate(sample, areas, seed):
+        areas = None if "population" in given else areas
+        return _with_truths(jaxsae.gcdp(sample, areas=areas, seed=seed, **given), truths)
+
+    return estimate
+
+
+def indicator_table(replicates):
+    """Coverage, and RMSE over the reference's. The line is the population's lower quintile."""
+    for name, case, kinds, truths in _indicator_cases():
+        methods = {"gcdp": _fitted(truths, **arguments(case, indicators=kinds))}
+        if REFERENCE:
+            methods["reference"] = reference_indicators(case, kinds["Gap"].line, truths)
+        table = scores(case, replicates, methods)
+        row = {"Population": name} | {key: table.coverage[f"gcdp-{key}"] for key in kinds}
+        for key in kinds:
+            if f"reference-{key}" in table.index:
+                row[f"{key} RMSE"] = table.rmse[f"gcdp-{key}"] / table.rmse[f"reference-{key}"]
+        yield row
+
+
+def predicted_table(replicates):
+    """Coverage under Predicted, and its RMSE over that of known means of the same variables."""
+    for name, case, kinds, truths in _indicator_cases():
+        kinds = {key: kinds[key] for key in ("Poverty rate", "Median", "90th", "Gini")}
+        truths = {"Mean": case.population.groupby("area").y.mean()} | {k: truths[k] for k in kinds}
+        given = arguments(case, indicators=kinds)
+        census = {"population": case.population.drop(columns="y"), "size": None}
+        census["constraints"] = [Predicted("y ~ " + " + ".join(case.x))]
+        methods = {"means": _fitted(truths, **given), "model": _fitted(truths, **given | census)}
+        table = scores(case, replicates, methods)
+        row = {"Population": name} | {key: table.coverage[f"model-{key}"] for key in truths}
+        yield row | {
+            f"{key} RMSE": table.rmse[f"model-{key}"] / table.rmse[f"means-{key}"] for key in truths
+        }
+
+
+def partial_table(replicates):
+    """One variable is known only in part. RMSE is over that with nothing known."""
+    for name in list(REAL)[:2] + list(MONEY):
+        case = REAL[name]()
+        x = case.population.groupby("area").x0
+        sd = x.transform("mean").std()
+        noise = np.random.default_rng(2).normal(0, sd / 2, x.ngroups)[x.ngroup()]
+        frame = case.population.assign(
+            median=x.transform("median"),
+            low=np.floor(x.transform("mean") / sd) * sd,
+            high=(np.floor(x.transform("mean") / sd) + 1) * sd,
+            estimate=x.transform("mean") + noise,
+        )
+        known = {
+            "Nothing": [],
+            "The mean": [Mean("x0")],
+            "The median": [Quantile("x0", 0.5, "median")],
+            "Limits": [Mean("x0", between=("low", "high"))],
+            "An estimate": [Mean("x0", "estimate", sd=sd / 2)],
+            "The overall mean": [Mean("x0", frame.x0.mean(), over="all")],
+        }
+        methods = {k: simulate.GCDP(**arguments(case, constraints=c)) for k, c in known.items()}
+        table = scores(case._replace(population=frame), replicates, methods)
+        rmse = table.rmse / table.rmse["Nothing"]
+        row = {"Population": name} | {key: rmse[key] for key in list(known)[1:]}
+        yield row | {"Least coverage": table.coverage.min()}
 
 
 def cluster_table(replicates):
@@ -190,11 +277,14 @@ def variance_table(replicates):
 # Each table, and how many samples it takes of each population.
 TABLES = {
     "real": (lambda count: with_average(means_table(REAL, count)), 24),
-    "indicators": (lambda count: with_average(indicator_table(count)), 8),
+    "richer": (lambda count: with_average(means_table(RICHER, count)), 24),
+    "indicators": (lambda count: with_average(indicator_table(count)), 24),
+    "predicted": (lambda count: with_average(predicted_table(count)), 24),
+    "partial": (lambda count: with_average(partial_table(count)), 24),
     "thesis": (thesis_table, 500),
     "synthetic": (lambda count: with_average(means_table(SYNTHETIC, count)), 32),
     "clusters": (cluster_table, 16),
-    "covariates": (lambda count: with_average(covariate_table(count)), 8),
+    "covariates": (lambda count: with_average(covariate_table(count)), 24),
     "variance": (variance_table, 12),
 }
 

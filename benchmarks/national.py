@@ -1,6 +1,11 @@
-"""A whole nation: 3,143 areas, 400,000 units, 3 means and 1,000 draws, beside a tenth of it."""
+"""A whole nation: 3,143 areas, 400,000 units and 3 means, at the default 4,000 draws.
+
+Each row is the first call in a fresh process, so it includes any compiling.
+"""
 
 import resource
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 
 import numpy as np
 from common import floor, linear_survey, markdown, timed
@@ -8,26 +13,31 @@ from common import floor, linear_survey, markdown, timed
 import jaxsae
 
 
-def run(count, units):
+def run(count, units, outcomes):
     generator = np.random.default_rng(0)
     shares = generator.lognormal(0, 1.2, count)  # very unequal, as counties are
-    sample, areas, constraints = linear_survey(
-        generator.multinomial(units, shares / shares.sum()), 3
-    )
-    seconds, fit = timed(
-        lambda: jaxsae.gcdp(sample, "y", "area", areas, constraints=constraints, num_samples=250)
+    sizes = generator.multinomial(units, shares / shares.sum())
+    sample, areas, constraints = linear_survey(sizes, 3)
+    others = {f"y{k}": sample.x0 + generator.standard_normal(units) for k in range(1, outcomes)}
+    sample = sample.assign(**others)
+    seconds, fits = timed(
+        lambda: jaxsae.gcdp(sample, ["y", *others], "area", areas, constraints=constraints)
     )
     return {
         "Areas": count,
         "Units": units,
-        "Largest sample": fit.n.max(),
+        "Outcomes": outcomes,
         "Seconds": seconds,
-        "Floors for a draw": floor() * seconds / fit.draws.size,
-        "Share with ESS 300": np.mean(fit.ess >= 300),
-        "Flagged": int(np.sum(fit.status != "ok")),
+        "Floors for a draw": floor() * seconds / fits["y"].draws.size / outcomes,
+        "Flagged": int(np.sum(fits["y"].status != "ok")),
         "Peak GB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6,
     }
 
 
+def afresh(*size):
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(run, *size).result()
+
+
 if __name__ == "__main__":
-    markdown(run(*size) for size in ((314, 40_000), (3143, 400_000)))
+    markdown(afresh(*size) for size in ((314, 40_000, 1), (3143, 400_000, 1), (3143, 400_000, 20)))

@@ -1,20 +1,27 @@
 """Effective draws a second, beside NumPy's unconstrained draw and hopsy, timed in the same run.
 
-Usage: python benchmarks/speed.py [default] [exact] [rivals] [float32]
+Usage: python benchmarks/speed.py [default] [outcomes] [study] [exact] [rivals] [float32]
 """
 
 import sys
 import warnings
+from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 import jax
 import numpy as np
 from common import floor, linear_survey, markdown, median_survey, shares_survey, timed
 from matplotlib.figure import Figure
+from reference import REFERENCE
 from scipy.linalg import null_space
+from threadpoolctl import threadpool_limits
 
 import jaxsae
+from jaxsae import simulate
 from jaxsae.diagnostics import diagnose
+from jaxsae.dirichlet.default import model
+from jaxsae.sampling import tasks
 
 SMALL, LARGE = linear_survey([20] * 10, 2), linear_survey([40] * 50, 3)
 
@@ -33,28 +40,98 @@ def rate(problem, **options):
     return result.ess.sum() / seconds, max(first - seconds, 0), result
 
 
+def _median_seconds(work, repeats=5):
+    work()
+    return np.median([timed(work)[0] for _ in range(repeats)])
+
+
+def compiled(work):
+    """Run it as JAX would a job that is large enough to compile."""
+    with patch.object(tasks, "is_worth_compiling", lambda *_: True):
+        return work()
+
+
 def default_prior():
-    """Each is the median of three calls, with the floor timed beside every one."""
+    """Each is the median of five whole calls, as it runs and then compiled by force."""
     cases = {
         "50 areas of 40 units, 3 means": LARGE,
-        "24 areas of 30, a mean and a median": median_survey(),
         "42 areas, 400 units, 17 shares": shares_survey(),
+        "50 areas of 40 units, 28 means": linear_survey([40] * 50, 28),
+        "24 areas of 30, a mean and a median": median_survey(),
     }
     for name, problem in cases.items():
-        first, _ = timed(lambda problem=problem: fit(problem, epsilon="auto"))
-        calls = []
-        for _ in range(3):
-            seconds, result = timed(lambda problem=problem: fit(problem, epsilon="auto"))
-            calls.append(
-                [seconds, result.ess.sum() / seconds, floor() * seconds / result.ess.sum()]
-            )
-        seconds, speed, floors = np.median(calls, axis=0)
+        work = partial(fit, problem, epsilon="auto")
+        draws = work().draws.size
+        seconds = _median_seconds(work)
+        first, _ = timed(partial(compiled, work))
         yield {
             "Case": name,
-            "Floors for an effective draw": floors,
-            "Effective draws/s": speed,
+            "Floors for a draw": floor() * seconds / draws,
             "Seconds": seconds,
-            "Compiling (s)": max(first - seconds, 0.0),
+            "Floors, compiled": floor() * _median_seconds(partial(compiled, work)) / draws,
+            "Compiling (s)": first,
+        }
+
+
+def many_outcomes():
+    """Twenty outcomes in one call, over twenty calls."""
+    for areas, shared in ((50, 0), (50, 1), (300, 0), (300, 1)):
+        sample, known, constraints = linear_survey([40] * areas, 3)
+        noise = np.random.default_rng(1).standard_normal((20, len(sample)))
+        names = [f"y{number}" for number in range(20)]
+        columns = sample.x0.to_numpy() + shared * sample.y.to_numpy() + noise
+        problem = sample.assign(**dict(zip(names, columns, strict=True))), known, constraints
+        together = _median_seconds(partial(fit, problem, names, epsilon="auto"), 3)
+        apart = _median_seconds(
+            lambda p=problem, y=names: [fit(p, v, epsilon="auto") for v in y], 3
+        )
+        yield {
+            "Areas": areas,
+            "Residuals": "correlated" if shared else "independent",
+            "Seconds": together,
+            "Over twenty calls": together / apart,
+        }
+
+
+def small_study():
+    """Four areas of five units, in one process and on one core. The reference is given arrays."""
+    population = linear_survey([200] * 4, 1)[0]
+    method = simulate.GCDP(y="y", area="area", size="N", constraints=[jaxsae.Mean("x0")])
+    design = simulate.SimpleRandom(5)
+    whole = simulate.designs.Population(population, "y", "area")
+    sample = design(whole, np.random.default_rng(0))
+    arrays = (
+        sample[["x0"]].values,
+        sample.area.values,
+        whole.areas[["x0"]].values,
+        whole.areas.N.values,
+    )
+
+    def reference():
+        return REFERENCE["posterior"](sample.y.values, REFERENCE["design"](*arrays), 4000)
+
+    for replicates in (320, 3200):
+        inside = []
+
+        def timing(*arguments, inside=inside):
+            seconds, found = timed(lambda: tasks.run_tasks(*arguments))
+            inside.append(seconds)
+            return found
+
+        study = partial(
+            simulate.study, population, design, {"gcdp": method}, y="y", area="area", workers=1
+        )
+        with patch.object(model, "run_tasks", timing), threadpool_limits(1):
+            first, _ = timed(partial(study, replicates=replicates))
+            inside.clear()
+            seconds, _ = timed(partial(study, replicates=replicates))
+            peer = _median_seconds(reference, 21) if REFERENCE else np.nan
+        yield {
+            "Replicates": replicates,
+            "Milliseconds for one": 1000 * seconds / replicates,
+            "Over the reference's fit": seconds / replicates / peer,
+            "The same, the first time": first / replicates / peer,
+            "Share outside the program": 1 - sum(inside) / seconds,
         }
 
 
@@ -149,6 +226,8 @@ def float32_error():
 
 TABLES = {
     "default": default_prior,
+    "outcomes": many_outcomes,
+    "study": small_study,
     "exact": against_floor,
     "rivals": rivals,
     "float32": float32_error,
