@@ -1,8 +1,13 @@
-"""Draw the manual's pictures: the README's map, and the example in docs/idea.md."""
+"""Draw the manual's pictures: the README's map, the example in docs/idea.md, and one study.
 
+Usage: python benchmarks/pictures.py [NAME...]
+"""
+
+import sys
 from pathlib import Path
 
 import pandas as pd
+from common import markdown
 from matplotlib.figure import Figure
 
 import jaxsae
@@ -48,6 +53,26 @@ def reweighting():
     return figure
 
 
+@styled
+def many_constraints():
+    scores = jaxsae.simulate.named_study("many-constraints").summary()
+    scores["known"] = scores.scenario.str.removeprefix("p=").astype(int)
+    measures = {"aemse": "Mean squared error", "coverage": "Coverage", "length": "Length"}
+    markdown(scores[["known", "method", *measures, "failed", "doubtful"]].to_dict("records"))
+    figure = Figure(figsize=(9, 3), layout="constrained")
+    for axes, (measure, title) in zip(figure.subplots(1, 3), measures.items(), strict=True):
+        for method, rows in scores.groupby("method"):
+            errors = 2 * rows[f"{measure}_mcse"]
+            axes.errorbar(rows.known, rows[measure], errors, marker="o", label=method)
+        axes.set(title=title, xlabel="Known means", xscale="log")
+        axes.set_xticks(scores.known.unique(), scores.known.unique())
+        axes.minorticks_off()
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=4)
+    return figure
+
+
+PICTURES = {"map": poverty_map, "reweighting": reweighting, "many-constraints": many_constraints}
+
 if __name__ == "__main__":
-    poverty_map().savefig(DOCS / "map.png", dpi=100, bbox_inches="tight")
-    reweighting().savefig(DOCS / "reweighting.png", dpi=100)
+    for name in sys.argv[1:] or PICTURES:
+        PICTURES[name]().savefig(DOCS / f"{name}.png", dpi=100, bbox_inches="tight")

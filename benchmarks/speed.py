@@ -1,6 +1,7 @@
 """Effective draws a second, beside NumPy's unconstrained draw and hopsy, timed in the same run.
 
-Usage: python benchmarks/speed.py [default] [outcomes] [study] [exact] [rivals] [float32]
+Usage: python benchmarks/speed.py [default] [outcomes] [study] [exact] [many] [curve] [rivals]
+    [float32]
 """
 
 import sys
@@ -11,6 +12,7 @@ from unittest.mock import patch
 
 import jax
 import numpy as np
+import pandas as pd
 from common import floor, linear_survey, markdown, median_survey, shares_survey, timed
 from matplotlib.figure import Figure
 from reference import REFERENCE
@@ -22,7 +24,10 @@ from jaxsae import simulate
 from jaxsae.diagnostics import diagnose
 from jaxsae.dirichlet.default import model
 from jaxsae.sampling import tasks
+from jaxsae.sampling.devices import core_count
+from jaxsae.sampling.geometry.interior import interior_weights
 
+DOCS = Path(__file__).parents[1] / "docs"
 SMALL, LARGE = linear_survey([20] * 10, 2), linear_survey([40] * 50, 3)
 
 
@@ -151,31 +156,78 @@ def against_floor():
             }
 
 
-def hopsy_rate(uniform):
-    """Coordinate hit-and-run on the first area's polytope.
+def many_constraints():
+    """Whole calls of auto with the default draws, warm-up included, once they are compiled."""
+    for epsilon, means in ((1, 20), (1, 40), (1, 80), (0.05, 20), (0.05, 40)):
+        problem = linear_survey([20] * 25, means, shift=0.1)
+        fit(problem, epsilon=epsilon, num_samples=50, thin=1)  # compiles it
+        seconds, result = timed(partial(fit, problem, epsilon=epsilon))
+        yield {
+            "Epsilon": epsilon,
+            "Means": means,
+            "Floors for an effective draw": floor(500) * seconds / result.ess.sum(),
+            "Seconds": seconds,
+            "Least ESS": result.ess.min(),
+            "Flagged": int(np.sum(result.status != "ok")),
+        }
+
+
+def by_number_of_constraints():
+    """A sampler is dropped once it fails to mix, or crawls. hopsy is credited with every core."""
+    mixing = list(jaxsae.sampling.interface.SAMPLERS)
+    rows = []
+    for means in (1, 2, 5, 10, 15, 20, 30, 40, 80):
+        problem = linear_survey([125] * 4, means, shift=0.1)
+        row = {"Means": means} | dict.fromkeys(jaxsae.sampling.interface.SAMPLERS, np.nan)
+        for sampler in list(mixing):
+            speed, _, result = rate(problem, sampler=sampler, num_samples=500)
+            is_ok = set(result.status) == {"ok"}
+            row[sampler] = speed if is_ok else np.nan
+            if not is_ok or speed < 500:
+                mixing.remove(sampler)
+        row["hopsy, uniform density"] = core_count() * hopsy_rate(True, problem, 4000)
+        rows.append(row)
+        yield row
+
+    table = pd.DataFrame(rows).set_index("Means").dropna(axis=1, how="all")
+    figure = Figure(figsize=(6.5, 3.8), layout="constrained")
+    axes = figure.subplots()
+    for name, speeds in table.items():
+        style = {"linewidth": 6, "color": "0.8"} if name == "auto" else {"marker": "o"}
+        axes.loglog(speeds, label=name, **style)
+    axes.set(xlabel="Known means", ylabel="Effective draws a second, k = 500")
+    axes.set_xticks(table.index, table.index)
+    axes.minorticks_off()
+    axes.legend()
+    figure.savefig(DOCS / "constraints.png", dpi=110)
+
+
+def hopsy_rate(uniform, problem=SMALL, thin=400):
+    """Coordinate hit-and-run on the first area's polytope, from a point well inside it.
 
     hopsy takes the posterior's density as a Python callback. A uniform density needs none.
     """
     import hopsy
 
-    sample, areas, _ = SMALL
-    rows, local = (
-        np.vstack([np.ones(len(sample)), sample.x0, sample.x1]),
-        sample.area.to_numpy() == 0,
-    )
-    start, basis = np.linalg.lstsq(rows, [1, areas.x0[0], areas.x1[0]])[0], null_space(rows)
+    sample, areas, constraints = problem
+    names = [mean.variable for mean in constraints]
+    z = (sample[names] - areas.loc[0, names]).to_numpy(float).T
+    start = interior_weights(np.ones(len(sample)), z)
+    # Axes in proportion to those weights make it five to ten times as fast as orthonormal ones.
+    basis = start[:, None] * null_space(np.vstack([start, z * start]))
+    local = sample.area.to_numpy() == 0
     origin, slopes = start[local], basis[local]
 
     class Posterior:
         def log_density(self, point):
             return np.log(origin + slopes @ point).sum()
 
-    problem = hopsy.Problem(-basis, start, *([] if uniform else [Posterior()]))
+    polytope = hopsy.Problem(-basis, start, *([] if uniform else [Posterior()]))
     chain = hopsy.MarkovChain(
-        problem, hopsy.UniformCoordinateHitAndRunProposal, starting_point=np.zeros(basis.shape[1])
+        polytope, hopsy.UniformCoordinateHitAndRunProposal, starting_point=np.zeros(basis.shape[1])
     )
     seconds, (_, points) = timed(
-        lambda: hopsy.sample(chain, hopsy.RandomNumberGenerator(0), 1500, 400)
+        lambda: hopsy.sample(chain, hopsy.RandomNumberGenerator(0), 1500, thin)
     )
     return diagnose((points @ basis.T @ sample.y.to_numpy())[..., None]).ess[0] / seconds
 
@@ -200,7 +252,7 @@ def rivals():
         axes.barh(list(rates)[::-1], list(rates.values())[::-1], log=True), fmt="{:,.0f}", padding=3
     )
     axes.set(xlabel="Effective draws a second, k = 200", xlim=(1, 8 * max(rates.values())))
-    figure.savefig(Path(__file__).parents[1] / "docs" / "speed.png", dpi=110)
+    figure.savefig(DOCS / "speed.png", dpi=110)
     for name, value in rates.items():
         yield {
             "Sampler": name,
@@ -229,6 +281,8 @@ TABLES = {
     "outcomes": many_outcomes,
     "study": small_study,
     "exact": against_floor,
+    "many": many_constraints,
+    "curve": by_number_of_constraints,
     "rivals": rivals,
     "float32": float32_error,
 }

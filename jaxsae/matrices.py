@@ -8,6 +8,7 @@ time, under ``vmap`` too.
 from collections.abc import Callable
 
 import jax
+from jax import lax
 from jax.custom_batching import sequential_vmap
 
 from .arrays import Floats, Found, namespace
@@ -24,6 +25,19 @@ def _one_at_a_time(function: Callable[..., Found], matrices: Floats, *others: Fl
 
 def cholesky(matrices: Floats) -> Floats:
     return _one_at_a_time(namespace(matrices).linalg.cholesky, matrices)
+
+
+def inverse_root(matrices: jax.Array) -> jax.Array:
+    """Return the inverse of each Cholesky factor."""
+
+    def invert(matrices: jax.Array) -> jax.Array:
+        root = lax.linalg.cholesky(matrices, symmetrize_input=False)
+        identity = jax.numpy.broadcast_to(
+            jax.numpy.eye(root.shape[-1], dtype=root.dtype), root.shape
+        )
+        return lax.linalg.triangular_solve(root, identity, left_side=True, lower=True)
+
+    return _one_at_a_time(invert, matrices)  # type: ignore[arg-type]
 
 
 def inverse_of(matrices: Floats) -> Floats:

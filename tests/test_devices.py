@@ -34,7 +34,7 @@ def assert_lowers_for_cuda(function, *arguments):
     assert "callback" not in text and "tensor<?" not in text
 
 
-@pytest.mark.parametrize("sampler", ["auto", "tilt", "hit_and_run", "hit_and_run_dense"])
+@pytest.mark.parametrize("sampler", sampling.interface.SAMPLERS)
 @pytest.mark.parametrize(
     "shared", [{}, {"D_eq": [np.outer(TwoAreas.size, TwoAreas.v)], "d_eq": [0.55]}]
 )

@@ -36,6 +36,9 @@ def curved(k, epsilons):
     [("tilt", k, (0.01, 0.1, 1, 5)) for k in (3, 20, 200, 2000)]
     + [
         ("auto", 20, (0.01, 0.1, 1, 5)),
+        ("hamiltonian", 3, (0.01, 1, 5)),
+        ("hamiltonian", 20, (0.01, 0.1, 1, 5)),
+        ("hamiltonian", 200, (0.02, 1)),
         ("hit_and_run", 3, (0.01, 1, 5)),
         ("hit_and_run", 20, (0.3, 1, 5)),
     ]
@@ -140,7 +143,7 @@ def test_polya_completions_and_the_finite_correction_match_the_urn():
     assert (fit.estimate[2], fit.sd[2]) == (pytest.approx(sample.y[16:].mean()), 0)
 
 
-@pytest.mark.parametrize("sampler", ["tilt", *WALKS])
+@pytest.mark.parametrize("sampler", ["tilt", "hamiltonian", *WALKS])
 def test_intervals_against_rejection(sampler):
     sample, areas = survey()
     areas = areas.assign(low=[0.0, -0.9, np.nan, -0.25], high=[np.nan, 0.3, -0.5, -0.15])
@@ -224,7 +227,8 @@ def two_area_tables(copies):
 
 
 @pytest.mark.parametrize(
-    ("sampler", "joint_rows"), [("auto", 13), ("auto", 0), *((walk, 0) for walk in WALKS)]
+    ("sampler", "joint_rows"),
+    [("auto", 13), ("auto", 0), ("hamiltonian", 0), *((walk, 0) for walk in WALKS)],
 )
 def test_regions_against_convolution(sampler, joint_rows, monkeypatch):
     """The second region's target is four sds from where its areas would be."""

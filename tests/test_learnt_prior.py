@@ -29,7 +29,7 @@ def test_the_mass_is_the_ratio_of_the_variances():
     )
 
 
-@pytest.mark.parametrize("sampler", ["hit_and_run", "hit_and_run_dense"])
+@pytest.mark.parametrize("sampler", ["hit_and_run", "hit_and_run_dense", "hamiltonian"])
 def test_every_exact_sampler_takes_the_learnt_prior(sampler):
     assert_same_law(fit(sampler=sampler, seed=1, thin=10).draws, fit(sampler="tilt").draws)
 

@@ -67,6 +67,8 @@ def two_areas(sampler):
         (one_area, "auto"),
         (peaked, "hit_and_run"),
         (interval, "tilt"),
+        (interval, "hamiltonian"),
+        (two_areas, "hamiltonian"),
         (two_areas, "tilt"),
         (two_areas, "auto"),
     ],

@@ -122,9 +122,10 @@ def gcdp(
         on_infeasible: ``"nearest"`` moves targets that are out of reach, and sets ``status``.
         tolerance: How many sds a target may be moved with only a note.
         missing: ``"drop"`` leaves out rows with missing values.
-        sampler: ``"tilt"``, ``"hit_and_run"`` and ``"hit_and_run_dense"`` are chains on the exact
-            conditional law, and ``"rake"`` moves each draw onto the constraints instead. ``"auto"``
-            needs no chain for the default, and chooses among them for a numeric ``epsilon``.
+        sampler: ``"tilt"``, ``"hamiltonian"``, ``"hit_and_run"`` and ``"hit_and_run_dense"`` are
+            chains on the exact conditional law, and ``"rake"`` moves each draw onto the constraints
+            instead. ``"auto"`` needs no chain for the default, and for a numeric ``epsilon`` it
+            chooses area by area.
         num_chains: The number of chains of draws.
         num_samples: The number of draws in each.
         thin: A chain's steps between kept draws. By default they are chosen area by area.

@@ -10,11 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from . import random, tilt
+from . import hamiltonian, random, tilt
 from .coupling import Coupled, couple
+from .hamiltonian import Point, chosen
 from .hit_and_run import block_sweep, dense_step, polytopes_of
 from .law import Cells, Law
 from .newton import Tensor
+from .surface import Surface, surface_of
 from .tilt import State
 
 WALKS = {"hit_and_run": block_sweep, "hit_and_run_dense": dense_step}
@@ -27,23 +29,26 @@ class Plan:
     statistic: Callable[[Array, Array], Array]
     batch: int  # tilts that are proposed at once, and draws that a round keeps
     rounds: int
-    walk: str | None  # a key of WALKS
-    tilts: bool  # if not, they only find the chains a start
+    walk: str | None  # a key of WALKS, or the Hamiltonian move's name
+    tilts: bool  # if not, they at most find the chains a start
     mean_weights: bool
     judged: bool = True  # if not, every usable tilt is accepted, which makes raked draws
+    has_slacks: bool = False  # some inequality binds, so the Hamiltonian move must carry its value
+    is_rough: bool = False  # that move is in single precision, and only its last steps are not
 
 
 class Effort(NamedTuple):
     """How hard the chains work. These are data, so changing them compiles nothing."""
 
     thin: Tensor  # steps between kept draws
-    lead: Tensor  # tilts before the first draw
+    lead: Tensor  # tilts or trajectories before the first draw
     inner: Tensor  # own steps for each joint one, when areas are tied
+    leaps: Tensor  # the most steps in a trajectory
 
 
 class Chains(NamedTuple):
     key: Tensor
-    own: State
+    own: State | Point
     joint: Coupled | None
 
 
@@ -62,7 +67,7 @@ class _Round(NamedTuple):
     shift: Array | None = None
 
 
-def start(key: Tensor, law: Law, count: int) -> Chains:
+def start(key: Tensor, law: Law, count: int, plan: Plan) -> Chains:
     """Return chains that accept their first usable proposal, or else never leave their point.
 
     It works in NumPy for laws on the host, so that it compiles nothing. They may be stacked.
@@ -70,10 +75,14 @@ def start(key: Tensor, law: Law, count: int) -> Chains:
     xp = np if isinstance(law.point, np.ndarray) else jnp
     weights = xp.repeat(law.point[..., None, :], count, axis=-2)
     own = State(weights, xp.where(xp.isnan(weights[..., 0]), -np.inf, np.inf).astype(weights.dtype))
-    if law.pull is None:
-        return Chains(key, own, None)
-    shift = xp.repeat(0 * law.pull, count, axis=-1)
-    return Chains(key, own, Coupled(weights.copy(), own.log_importance[..., :1, :].copy(), shift))
+    joint = None
+    if law.pull is not None:
+        shift = xp.repeat(0 * law.pull, count, axis=-1)
+        joint = Coupled(weights.copy(), own.log_importance[..., :1, :].copy(), shift)
+    if plan.walk != hamiltonian.NAME:
+        return Chains(key, own, joint)
+    slacks = plan.has_slacks * law.slope.shape[-3]
+    return Chains(key, hamiltonian.start(own, slacks, plan.is_rough), joint)
 
 
 def _walk(key: Array, law: Law, state: State, plan: Plan, steps: Tensor | int) -> State:
@@ -149,7 +158,7 @@ def _reversible_steps(
         key, between_key = random.split(random.fold_in(tilt_key, index), 2)
         if plan.walk and plan.tilts:
             walked = _walk_between_tilts(between_key, law, state, plan)
-            state = _pick(jnp.full(state.log_importance.shape, index > 0), walked, state)
+            state = chosen(jnp.full(state.log_importance.shape, index > 0), walked, state)
         return tilt.run(key, law, state, 1, plan.judged).last
 
     if plan.tilts:
@@ -158,45 +167,63 @@ def _reversible_steps(
     return _walk(walk_key, law, state, plan, jnp.where(leading, 0, steps))
 
 
-def _pick(flags: Array, chosen: State, other: State) -> State:
-    weights = jnp.where(flags[..., None], chosen.weights, other.weights)
-    return State(weights, jnp.where(flags, chosen.log_importance, other.log_importance))
+def _trajectories(
+    key: Array, law: Law, surface: Surface, point: Point, effort: Effort, index: Array
+) -> tuple[Point, Array]:
+    """Make a step's Hamiltonian moves, and return the share of them that were abandoned."""
+    warmed = index / jnp.maximum(effort.lead, 1) + (effort.lead == 0)
+
+    def move(number: Array, carry: tuple[Point, Array]) -> tuple[Point, Array]:
+        move_key = random.fold_in(key, number)
+        point, abandoned = hamiltonian.move(move_key, law, surface, carry[0], effort.leaps, warmed)
+        return point, carry[1] + abandoned
+
+    point, gave_up = lax.fori_loop(0, effort.inner, move, (point, jnp.zeros_like(point.size)))
+    return point, gave_up / effort.inner
 
 
-def _joint_round(
-    key: Array, law: Law, chains: Chains, effort: Effort, plan: Plan
+def _stepwise_round(
+    key: Array, law: Law, surface: Surface | None, chains: Chains, effort: Effort, plan: Plan
 ) -> tuple[Chains, _Round]:
-    """Keep ``plan.batch`` draws of tied areas. Each step moves them apart, then couples them."""
+    """Keep ``plan.batch`` draws. Each step moves the areas apart, and couples any that are tied."""
+
+    def own_move(key: Array, own: State | Point, index: Array) -> tuple[State | Point, Array | int]:
+        if isinstance(own, State):
+            return _reversible_steps(key, law, own, effort.inner, index < effort.lead, plan), 0
+        assert surface is not None
+        return _trajectories(key, law, surface, own, effort, index)
 
     def step(index: Array, carry: tuple[Chains, Array, Array]) -> tuple[Chains, Array, Array]:
         (chain_key, own, joint), moved, gave_up = carry
-        assert joint is not None
         own_key, target_key, accept_key = random.split(random.fold_in(key, index), 3)
-        offer = _reversible_steps(own_key, law, own, effort.inner, index < effort.lead, plan)
-        coupled, abandoned = couple(target_key, law, offer)
+        offer, lost = own_move(own_key, own, index)
+        changed = offer.log_importance != own.log_importance
+        changed |= (own.log_importance == jnp.inf) | (plan.walk in WALKS and not plan.tilts)
+        if joint is None:
+            return Chains(chain_key, offer, None), moved | changed, gave_up + lost
+        coupled, abandoned = couple(target_key, law, State(*map(jnp.asarray, offer[:2])))
         uniform = random.uniform(random.words(accept_key, 0, abandoned.shape)[0])
-        bid = tilt.bids(coupled.log_importance, uniform, plan.judged)
-        accepted = bid > joint.log_importance
-        changed = (offer.log_importance != own.log_importance) if plan.tilts else True
+        accepted = tilt.bids(coupled.log_importance, uniform, plan.judged) > joint.log_importance
         # Until the chain holds a usable joint state, the areas search freely.
-        own = _pick(accepted | (joint.log_importance == -jnp.inf), offer, own)
-        reported = _pick(accepted, State(*coupled[:2]), State(*joint[:2]))
+        own = chosen(accepted | (joint.log_importance == -jnp.inf), offer, own)
+        reported = chosen(accepted, State(*coupled[:2]), State(*joint[:2]))
         joint = Coupled(*reported, jnp.where(accepted, coupled.shift, joint.shift))
-        return Chains(chain_key, own, joint), moved | (accepted & changed), gave_up + abandoned
+        gave_up += jnp.maximum(lost, abandoned)
+        return Chains(chain_key, own, joint), moved | (accepted & changed), gave_up
 
-    def draw(chains: Chains, index: Array) -> tuple[Chains, tuple[Array, Array, Array, Array]]:
+    def draw(chains: Chains, index: Array) -> tuple[Chains, _Round]:
         end = effort.lead + (index + 1) * effort.thin
         begin = jnp.where(index > 0, end - effort.thin, 0)
-        nothing = jnp.zeros(chains.own.log_importance.shape, jnp.int32)
+        nothing = jnp.zeros_like(chains.own.log_importance)
         chains, moved, gave_up = lax.fori_loop(begin, end, step, (chains, nothing > 0, nothing))
-        assert chains.joint is not None
-        return chains, (chains.joint.weights, moved, gave_up, chains.joint.shift)
+        if chains.joint is None:
+            return chains, _Round(jnp.asarray(chains.own.weights), moved, gave_up)
+        return chains, _Round(chains.joint.weights, moved, gave_up, chains.joint.shift)
 
-    draws = jnp.arange(plan.batch, dtype=jnp.int32)
-    chains, outputs = lax.scan(draw, chains, draws)
-    kept, moved, gave_up, shifts = outputs
-    share = gave_up.sum(axis=0) / (effort.lead + plan.batch * effort.thin)
-    return chains, _Round(kept.swapaxes(0, 1), moved.swapaxes(0, 1), share, shifts.mean((0, 2, 3)))
+    chains, kept = lax.scan(draw, chains, jnp.arange(plan.batch, dtype=jnp.int32))
+    share = kept.gave_up.sum(axis=0) / (effort.lead + plan.batch * effort.thin)
+    shift = None if kept.shift is None else kept.shift.mean((0, 2, 3))
+    return chains, _Round(kept.weights.swapaxes(0, 1), kept.moved.swapaxes(0, 1), share, shift)
 
 
 def _spread_over_units(key: Array, cells: Cells, weights: Array) -> Array:
@@ -220,15 +247,19 @@ def advance(chains: Chains, law: Law, effort: Effort, plan: Plan) -> tuple[Chain
     """Keep ``plan.rounds`` times ``plan.batch`` draws of each chain."""
     next_key, key = random.split(chains.key, 2)
     statistic = jax.vmap(jax.vmap(jax.vmap(plan.statistic, (0, None)), (0, None)))
+    surface = None
+    if isinstance(chains.own, Point):
+        surface = surface_of(law, plan.has_slacks, chains.own.u.dtype)
+        chains = chains._replace(own=hamiltonian.resume(surface, chains.own))
 
     def one_round(chains: Chains, index: Array) -> tuple[Chains, Output]:
         move_key, unit_key = random.split(random.fold_in(key, index), 2)
         this_effort = effort._replace(lead=jnp.where(index == 0, effort.lead, 0))
-        if chains.joint is None:
+        if chains.joint is None and isinstance(chains.own, State):
             own, kept = _own_round(move_key, law, chains.own, this_effort, plan)
             chains = chains._replace(own=own)
         else:
-            chains, kept = _joint_round(move_key, law, chains, this_effort, plan)
+            chains, kept = _stepwise_round(move_key, law, surface, chains, this_effort, plan)
         weights = kept.weights
         if law.cells is not None:
             weights = _spread_over_units(unit_key, law.cells, weights)
@@ -245,6 +276,8 @@ def advance(chains: Chains, law: Law, effort: Effort, plan: Plan) -> tuple[Chain
         return ordered.reshape(*ordered.shape[:2], -1, *ordered.shape[4:])
 
     chains, rounds = lax.scan(one_round, chains, jnp.arange(plan.rounds, dtype=jnp.int32))
+    if isinstance(chains.own, Point):
+        chains = chains._replace(own=chains.own._replace(frame=None))
     return chains._replace(key=next_key), Output(
         statistics=joined(rounds.statistics),
         moved=joined(rounds.moved),

@@ -6,8 +6,9 @@ from collections.abc import Callable, Sequence
 import jax
 import numpy as np
 
-from . import effort
+from . import runner
 from .problem import Draws, Group, Model, Settings
+from .shapes import Shape, shapes_of
 
 
 def groups_of(model: Model) -> list[Group]:
@@ -22,16 +23,16 @@ def sample_models(
     models: Sequence[Model], settings: Settings, report: Callable[[float], None] = lambda _: None
 ) -> list[Draws]:
     """Return each model's draws. ``report`` hears how many areas' worth have just been done."""
-    alike: defaultdict[effort.Shape, list[Group]] = defaultdict(list)
+    alike: defaultdict[Shape, list[Group]] = defaultdict(list)
     for model in models:
         groups = groups_of(model)
-        for group, shape in zip(groups, effort.shapes_of(groups), strict=True):
+        for group, shape in zip(groups, shapes_of(groups), strict=True):
             alike[shape].append(group)
 
     finished: defaultdict[Model, list[tuple[Group, Draws]]] = defaultdict(list)
     for shape, groups in alike.items():
         for group, draws in zip(
-            groups, effort.sample(groups, shape, settings, report), strict=True
+            groups, runner.sample(groups, shape, settings, report), strict=True
         ):
             finished[group.model].append((group, draws))
     return [_in_area_order(finished[model]) for model in models]

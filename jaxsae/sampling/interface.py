@@ -13,17 +13,18 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from ..errors import InfeasibleError, InputError, listing, require_choice
-from . import chain, random
+from . import chain, hamiltonian, random
 from .chain import WALKS, Effort, Plan
 from .devices import stacked
 from .engine import groups_of
 from .geometry.area import AreaGeometry, Constraints, is_improper, reduce_area
 from .geometry.rows import Floats, Indices
 from .geometry.shared import SharedConstraints, reduce_shared
-from .law import Law, first_pull, law_of
+from .law import Law, first_pull, law_of, with_centre
 from .problem import Alpha, Area, Model, Statistic, Tie
 
-SAMPLERS = ("auto", "tilt", *WALKS)
+SAMPLERS = ("auto", "tilt", hamiltonian.NAME, *WALKS)
+_MANY_ROWS = 20  # from here on, "auto" takes the Hamiltonian move
 _BATCH = 10  # tilts between the hit-and-run sweeps of "auto"
 
 
@@ -40,7 +41,7 @@ class Samples(NamedTuple):
     """Draws shaped (chain, draw, area, ...), and two shares for each chain and area.
 
     ``acceptance`` counts draws that differ from the one before (1 for hit-and-run), and
-    ``unsolved`` counts tilts that Newton's method abandoned, which should be close to none.
+    ``unsolved`` counts the moves whose solve was abandoned, which should be close to none.
     """
 
     draws: Array
@@ -183,7 +184,7 @@ def _problem(areas: list[Area], ties: list[Tie], units: int) -> Problem:
     own_rows = max(len(area.rows.low) for area in areas)
     sites = max(units, own_rows + 2)
     laws = [law_of(g, (own_rows, sites, sites), first_pull(g)) for g in groups_of(model)]
-    return Problem(stacked(laws), units)
+    return Problem(stacked(list(map(with_centre, laws))), units)
 
 
 def weighted_means(weights: Array, values: Array) -> Array:
@@ -204,19 +205,19 @@ def sample(
 ) -> Samples:
     """Draw a statistic of the weights in every area.
 
-    The function is pure, and works in JAX's current precision. It tunes nothing: judge the draws,
-    and raise ``thin`` if need be.
+    The function is pure, and works in JAX's current precision. It tunes nothing but the Hamiltonian
+    step: judge the draws, and raise ``thin`` if need be.
 
     Args:
         key: A JAX random key.
         problem: What ``prepare`` returned.
         values: A value, or a row of them, for each unit. Without it, the draws are the weights
             themselves.
-        sampler: ``"tilt"``, ``"hit_and_run"``, ``"hit_and_run_dense"``, or ``"auto"``, which
-            alternates the first two.
+        sampler: ``"tilt"``, ``"hit_and_run"``, ``"hit_and_run_dense"``, ``"hamiltonian"``, or
+            ``"auto"``, which alternates the first two, and under many constraints takes the last.
         num_chains: The number of chains.
         num_samples: The number of draws in each.
-        num_warmup: The number of tilts that every chain starts with.
+        num_warmup: The number of tilts or trajectories that every chain starts with.
         thin: The number of steps between kept draws.
         statistic: A function of the weights and the values. By default, ``weights @ values``.
 
@@ -236,16 +237,20 @@ def sample(
     table = jnp.eye(problem.units, dtype=dtype) if values is None else jnp.asarray(values, dtype)
     if table.shape[:1] != (problem.units,):
         raise InputError(f"values needs a row for each of the {problem.units} units.")
+    if sampler == "auto" and problem.law.slope.shape[-3] >= _MANY_ROWS:
+        sampler = hamiltonian.NAME
     plan = Plan(
         statistic=statistic,
         batch=_BATCH,
         rounds=math.ceil(num_samples / _BATCH),
         walk={"auto": "hit_and_run", "tilt": None}.get(sampler, sampler),
-        tilts=sampler not in WALKS,
+        tilts=sampler in ("auto", "tilt"),
         mean_weights=False,
+        has_slacks=sampler == hamiltonian.NAME,  # the limits are data, so any of them may bind
     )
     # Between two tilts of a tied area there is room for one sweep.
-    effort = Effort(*jnp.array([thin, num_warmup, 2 if sampler == "auto" else 1], jnp.int32))
+    inner = 2 if sampler == "auto" else 1
+    effort = Effort(*jnp.array([thin, num_warmup, inner, hamiltonian.MOST_LEAPS], jnp.int32))
     raw_key = jax.random.key_data(key).ravel()[:2]
     return _run(raw_key, problem.law, table, effort, plan, num_chains, num_samples)
 
@@ -258,7 +263,7 @@ def _run(
         areas, sites = law.alpha.shape
         values = table[jnp.minimum(jnp.arange(sites), len(table) - 1)]
         law = law._replace(values=jnp.broadcast_to(values, (areas, *values.shape)))
-        return chain.advance(chain.start(key, law, chains), law, effort, plan)[1]
+        return chain.advance(chain.start(key, law, chains, plan), law, effort, plan)[1]
 
     output = jax.vmap(run_group)(random.split(key, len(laws.alpha)), laws)
     draws, moved, gave_up = (jnp.reshape(part, (-1, *part.shape[2:])) for part in output[:3])

@@ -42,6 +42,7 @@ class Law(NamedTuple):
     shared: Shared | None
     # For coupling, each area's own law is multiplied by exp(pull @ its part of the constraints).
     pull: Tensor | None  # (constraint, 1, 1)
+    centre_slope: Tensor | None = None  # as ``slope``, for the Hamiltonian move's typical weights
 
     @property
     def own_rows(self) -> int:
@@ -78,6 +79,20 @@ def fit_rates(alpha: Floats, z: Floats) -> Floats:
         if length * (step @ gradient) < _RATES_CONVERGED:
             break
     return slope
+
+
+def centre_mass(alpha: Tensor, rows: Tensor | int) -> Tensor:
+    """The constraints keep about as many more sites in play as there are rows."""
+    live = alpha > 0
+    return alpha + (live * rows / live.sum(axis=-1, keepdims=True)).astype(alpha.dtype)
+
+
+def with_centre(law: Law) -> Law:
+    slopes = np.zeros(law.slope.shape)
+    for place, (alpha, rows) in enumerate(zip(law.alpha, law.rows, strict=True)):
+        met = int(np.sum(~law.limits.idle[:, place]))
+        slopes[:met, place, 0] = fit_rates(np.asarray(centre_mass(alpha, met)), rows[:met])
+    return law._replace(centre_slope=slopes)
 
 
 def first_pull(group: Group) -> Floats:

@@ -1,5 +1,6 @@
 """The limits on each kept row, as the compiled samplers take them, and targets within them."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import ndtr
 
 from . import random
 from .geometry.rows import Floats, Rows
@@ -61,6 +63,35 @@ def log_target_density(
     """The log density of ``draw_targets``, up to a constant."""
     distance = jnp.abs(jnp.where(limits.idle, 0, targets) * _inverse_scale(precision, slope))
     return -jnp.sum(distance + 2 * jnp.log1p(jnp.exp(-distance)), axis=0)
+
+
+class Slacks(NamedTuple):
+    """The targets of ``draw_targets``, as functions of normal scores. Fields are (area, 1, row)."""
+
+    below: Array  # the logistic law's mass under the lower limit
+    between: Array  # 0 for an equality, or a row that is idle
+    above: Array
+    inverse: Array
+
+    @classmethod
+    def of(cls, limits: Limits, precision: Array, slope: Tensor) -> "Slacks":
+        inverse = _inverse_scale(precision, slope)
+        low, high = (jnp.where(limits.idle, 0, end) * inverse for end in limits[:2])
+        between = (jnp.tanh(high / 2) - jnp.tanh(low / 2)) / 2  # exact even if they are close
+        parts = jax.nn.sigmoid(low), between, jax.nn.sigmoid(-high), inverse
+        return cls(*(jnp.moveaxis(part, 0, -1) for part in parts))
+
+    @property
+    def is_free(self) -> Array:
+        return self.between > 0
+
+    def at(self, scores: Array) -> tuple[Array, Array, Array]:
+        """Return the targets, their derivatives, and the logs of those up to a constant."""
+        log_under = jnp.log(self.below + self.between * ndtr(scores))
+        log_over = jnp.log(self.above + self.between * ndtr(-scores))
+        log_slope = -(scores**2) / 2 - log_under - log_over
+        slope = self.between / self.inverse * jnp.exp(log_slope) / math.sqrt(2 * math.pi)
+        return (log_under - log_over) / self.inverse, slope, log_slope
 
 
 class Shared(NamedTuple):

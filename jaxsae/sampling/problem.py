@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -11,6 +12,8 @@ from jax.sharding import Mesh
 
 from .geometry.rows import Floats, Indices, Rows
 from .geometry.shared import SharedRows
+
+_ALWAYS_TILTABLE = 8  # with no more equalities, tilts jump between vertices often enough to try
 
 
 class Sites(NamedTuple):
@@ -47,6 +50,10 @@ class Alpha(NamedTuple):
     def entries(self) -> Floats:
         return np.concatenate([self.counts, self.mass * self.base])
 
+    @property
+    def total(self) -> float:
+        return float(self.counts.sum() + self.mass)
+
     def by_unit(self) -> tuple[Indices, Floats]:
         """Return the distinct units among both parts, and their alpha."""
         units, place = np.unique(self.units, return_inverse=True)
@@ -73,6 +80,11 @@ class Area(NamedTuple):
     features: Callable[[Indices], Floats]  # (feature, unit) for any units
     rows: Rows
     point: Floats | None = None  # the weights of its cells or units, if there is no other choice
+
+    @property
+    def is_crowded(self) -> bool:
+        """More equalities than mass crowd the law into its vertices, between which chains creep."""
+        return self.point is None and self.rows.equalities > max(self.alpha.total, _ALWAYS_TILTABLE)
 
 
 class Tie(NamedTuple):
@@ -114,6 +126,10 @@ class Model:
     seed: int
     mean_weights: bool  # whether to keep them
 
+    @cached_property
+    def has_binding_limits(self) -> bool:
+        return any(area.rows.tilted > area.rows.equalities for area in self.areas)
+
 
 class Group(NamedTuple):
     """The smallest piece of work: one area, or the areas of one tie."""
@@ -141,7 +157,7 @@ class Group(NamedTuple):
 
 @dataclass(frozen=True)
 class Settings:
-    sampler: str  # "auto" (the chains' own choice), "tilt", a hit-and-run, or "rake"
+    sampler: str  # "auto" (the chains' own choice), one of their moves, or "rake"
     num_chains: int
     num_samples: int
     thin: int | None

@@ -45,8 +45,8 @@ def minimise(
     objective: Objective,
     start: Floats,
     inverse: Floats,
-    tolerance: float,
-    rounding: float,
+    tolerance: Floats | float,
+    rounding: Floats | float,
     most_steps: int,
 ) -> Search:
     """Search from ``start``, with a first guess at each inverse Hessian.

@@ -8,7 +8,7 @@ from functools import partial
 from typing import NamedTuple
 
 from ..errors import InputError, suggestion
-from . import thesis
+from . import many_constraints, thesis
 from .runner import Scenario, run_scenarios
 from .scoring import Study
 
@@ -53,6 +53,12 @@ STUDIES = {
         500,
         _MATCHED + " It is not BRFSS data.",
         thesis.health,
+    ),
+    "many-constraints": Entry(
+        "The exact posterior, the default and the EBLUP under 5 to 80 known means",
+        16,
+        "The populations are synthetic, and each replicate has a new one.",
+        many_constraints.scenarios,
     ),
     "you-rao": Entry(
         "Pseudo-HB under unequal probabilities (Table 1)",

@@ -7,6 +7,8 @@ from ...sampling.geometry.rows import ROUNDING, Indices
 from ...sampling.geometry.shared import SharedGeometry
 from .design import Design, Spanning
 
+_MOST_NAMED = 6  # constraints, in one area's conflict
+
 
 def own_fault(design: Design, area: int, donors: Indices, geometry: AreaGeometry) -> str:
     outside = []
@@ -20,6 +22,8 @@ def own_fault(design: Design, area: int, donors: Indices, geometry: AreaGeometry
             outside.append(condition.out_of_reach(area, design.known_part[area, index] + drawn))
         elif geometry.involved[index]:
             together.append(condition.request(area))
+    if len(together) > _MOST_NAMED:
+        together[_MOST_NAMED - 1 :] = [f"{len(together) - _MOST_NAMED + 1} more have targets"]
     reason = "; ".join(outside) or " and ".join(together) + ", which cannot hold together"
     return f"{design.areas.labels[area]}: {reason}"
 

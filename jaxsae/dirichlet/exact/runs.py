@@ -8,10 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Flags, Floats, share_of
+from ...errors import warn
 from ...sampling.problem import Area, Model, Settings
 from ..constraints.kinds import Mean
 from ..request import Request
 from ..wanted import Wanted
+from . import crowding
 from .design import Design, prepare_design
 from .feasibility import Footing, settle
 from .prior import Prior, fixed_prior
@@ -129,6 +131,9 @@ def _run(request: Request, design: Design, wanted: Sequence[Wanted]) -> Run:
         areas.append(Area(alpha, observed, features, footing.rows, footing.point))
         typical.append(_typical(prior, index, footing, rows_behind))
 
+    if (hopeless := crowding.crowded(areas, request.sampler)).any():
+        units.note(why := crowding.explanation(areas).replace("{}", design.areas.named(hopeless)))
+        warn(why)  # now, while the user can still spare the wait
     if is_raked:
         units.note(
             "Raked draws meet the constraints, but they are not the thesis's posterior for this "

@@ -8,6 +8,7 @@ from ...results.result import all_ok, flag
 from ...sampling.problem import Draws
 from .. import doubts
 from ..request import Request
+from . import crowding
 from .calibration import urn_shortfall
 from .quantities import Quantity
 from .runs import Run
@@ -54,6 +55,9 @@ def foreseen_status(run: Run, quantity: Quantity, request: Request) -> NDArray[n
     status = all_ok(len(areas))
     drawn = run.design.unsampled > 0
     doubts.of_the_input(status, areas, run.approximate)
+    if (hopeless := crowding.crowded(run.model.areas, request.sampler)).any():
+        why = crowding.explanation(run.model.areas)
+        flag(status, areas, drawn & hopeless, "poor mixing", why, quiet=True)
     # The thesis's posterior is what was asked for, so it gets the status without a warning.
     doubts.few_similar_units(status, areas, drawn & _has_few_units(run), quiet=True)
     doubts.constant_sample(status, areas, drawn & _is_constant(run, quantity), quantity.wanted)

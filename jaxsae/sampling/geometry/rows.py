@@ -136,7 +136,7 @@ def _merge_parallel(normal: Normal, low: Floats, high: Floats, rows: list[int]) 
 
     kept: list[int] = []
     for row in rows:
-        twins = [other for other in kept if is_inequality(row) and are_parallel(row, other)]
+        twins = [other for other in kept if are_parallel(row, other)] if is_inequality(row) else []
         if not twins:
             kept.append(row)
             continue
