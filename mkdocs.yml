@@ -22,11 +22,13 @@ nav:
       - tutorials/clustered-survey.md
       - tutorials/published-estimates.md
       - tutorials/poverty-map.md
+      - tutorials/area-weights.md
       - tutorials/simulation.md
   - Guides:
       - choosing.md
       - publishing.md
       - offices.md
+      - weights.md
       - files.md
       - from-r.md
       - studies.md

@@ -24,6 +24,8 @@ from .classical.selection import Selection, stepwise
 from .data.adjacency import Neighbours
 from .data.files import read_table
 from .demo import demo_census, demo_data, demo_map
+from .dirichlet.area_weights.estimator import area_weights
+from .dirichlet.area_weights.result import AreaWeights
 from .dirichlet.constraints.kinds import Mean, Predicted, Quantile, Shares, Total, Variance
 from .dirichlet.estimator import gcdp
 from .dirichlet.unconstrained import closed_form, polya
@@ -41,6 +43,7 @@ if TYPE_CHECKING:
     from . import hb, report, simulate
 
 __all__ = [
+    "AreaWeights",
     "CensusResult",
     "Comparison",
     "InfeasibleError",
@@ -60,6 +63,7 @@ __all__ = [
     "Shares",
     "Total",
     "Variance",
+    "area_weights",
     "closed_form",
     "compare",
     "composite",

@@ -18,7 +18,15 @@ PUBLIC = {
     if callable(getattr(module, name))
 }
 # Users get these from a function, and do not build them.
-RETURNED = (jaxsae.Result, dict, tuple, Exception, sampling.Problem, simulate.Study)
+RETURNED = (
+    jaxsae.Result,
+    jaxsae.AreaWeights,
+    dict,
+    tuple,
+    Exception,
+    sampling.Problem,
+    simulate.Study,
+)
 CALLED = {
     name: thing
     for name, thing in PUBLIC.items()

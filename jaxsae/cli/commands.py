@@ -18,9 +18,10 @@ from . import flags, methods, outputs
 from .cache import keep_programs
 from .catalogue import DEFAULT
 from .checking import foresee
-from .helping import BriefCommand, MethodCommand, StrictCommand, method_list
-from .job import Job
-from .options import COMPARE_PARAMETERS, PARAMETERS
+from .helping import BriefCommand, MethodCommand, StrictCommand, WeightsCommand, method_list
+from .job import Job, merged_options
+from .options import COMPARE_PARAMETERS, PARAMETERS, WEIGHTS_PARAMETERS
+from .weighting import run_weights
 from .wording import in_flags
 
 _USUALLY_COMPARED = "direct", "nested-error", DEFAULT
@@ -141,6 +142,21 @@ def check(context: click.Context, **typed: object) -> None:
     click.echo(f"The input is usable{', and the constraints can be met' if is_met else ''}.")
     if statuses:
         click.echo(outputs.flagged(statuses, "would be"))
+
+
+@main.command(cls=WeightsCommand, params=list(WEIGHTS_PARAMETERS))
+@click.pass_context
+def weights(context: click.Context, **typed: object) -> None:
+    """Reweight SAMPLE to every area, and write the weights or a synthetic population.
+
+    The sample need not say where its units live. A row for each area goes to standard output.
+
+    \b
+    Example:
+      jaxsae weights survey.csv --areas census.csv --area county --size N --mean age \\
+          --shares education --out weights.parquet --report weights.html
+    """
+    run_weights(merged_options(context, typed))
 
 
 @main.command("methods")

@@ -7,7 +7,7 @@ import click
 from ..errors import InputError
 from .catalogue import DEFAULT, FAMILIES, METHODS
 from .methods import flags_of
-from .options import GROUPS
+from .options import GROUPS, WEIGHTS_GROUPS
 
 _ACROSS_AREAS = (
     "If a value is known only for all areas together, or for groups of them, end its flag with "
@@ -73,6 +73,16 @@ class BriefCommand(StrictCommand):
     def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         formatter.write_paragraph()
         formatter.write_text("For a method's options, run: jaxsae estimate --method NAME --help")
+
+
+class WeightsCommand(StrictCommand):
+    def format_options(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for title, options in WEIGHTS_GROUPS.items():
+            rows = [(f"{one.opts[0]} {one.metavar or ''}", str(one.help)) for one in options]
+            with formatter.section(title):
+                formatter.write_dl(rows, col_max=32)
+        formatter.write_paragraph()
+        formatter.write_text(_ACROSS_AREAS)
 
 
 def method_list() -> str:

@@ -20,7 +20,7 @@ def is_map(path: str) -> bool:
 
 def _blank_out(given: Given, codes: dict[str, list[str]]) -> None:
     """Make each column's own codes missing, in whichever files have that column."""
-    tables = [Table(given[name], name) for name in ("sample", "areas") if name in given]
+    tables = [Table(given[name], name) for name in ("sample", "areas", "persons") if name in given]
     for column, listed in codes.items():
         having = [table for table in tables if table.has(column)]
         if not having and "population" not in given:
@@ -39,9 +39,11 @@ def read_inputs(options: Given, map_key: str | None) -> Given:
     keys = {name: given[name] for name in KEYS if name in given}
     given |= {name: flags.one_or_list(key) for name, key in keys.items()}
     labels = [column for key in keys.values() for column in key]
+    labels += [given[name] for name in ("id", "household") if name in given]
     own = {
         "sample": {"text": labels, "sheet": given.pop("sheet", None), "header": header},
         "areas": {"text": labels, "sheet": given.pop("areas_sheet", None)},
+        "persons": {"text": labels},
         "proximity": {"text": ["from", "to"]},
     }
     if is_map(given.get("proximity", "")):

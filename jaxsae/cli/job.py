@@ -1,5 +1,6 @@
 """One run of the command: its options, its inputs, and the steps that follow a fit."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -23,7 +24,7 @@ from .flags import Given
 from .inputs import is_map, read_inputs
 from .settings import read_settings
 
-READ = "sample", "areas", "population", "proximity", "map"
+READ = "sample", "areas", "population", "persons", "proximity", "map"
 WRITTEN = {
     "out": check_table_path,
     "report": check_page_path,
@@ -34,10 +35,26 @@ WRITTEN = {
 _WAYS = "ratio", "difference"  # --benchmark-by takes these too, as --benchmark-method does
 
 
-def _check_outputs(given: Given) -> None:
+def merged_options(context: click.Context, typed: Given) -> Given:
+    """Put the flags that were given over any settings file."""
+    given = {name: value for name, value in typed.items() if value is not None and value != ()}
+    if "config" in given:
+        known = {str(parameter.name): parameter for parameter in context.command.params}
+        stored = read_settings(given.pop("config"), context.command.params)
+        cast = {name: known[name].type_cast_value(context, text) for name, text in stored.items()}
+        given = cast | given
+    if "sample" not in given:
+        raise InputError(
+            f"Give the sample's file, or --config. See jaxsae {context.info_name} --help."
+        )
+    return given
+
+
+def check_outputs(given: Given, written: Mapping[str, Callable[[str], None]]) -> None:
+    """``written`` has a check of the path for each option that names a file to write."""
     taken = {Path(path).resolve() for name in READ if (path := given.get(name))}
-    for name in given.keys() & WRITTEN.keys():
-        WRITTEN[name](given[name])
+    for name in given.keys() & written.keys():
+        written[name](given[name])
         if (path := Path(given[name]).resolve()) in taken:
             raise InputError(
                 f"{flags.spelt(name)} would overwrite {given[name]}, which this command also uses. "
@@ -77,17 +94,8 @@ class Job:
     @classmethod
     def of(cls, context: click.Context, typed: Given) -> "Job":
         """Merge the flags over any settings file, and check them before any work is done."""
-        given = {name: value for name, value in typed.items() if value is not None and value != ()}
-        if "config" in given:
-            known = {str(parameter.name): parameter for parameter in context.command.params}
-            stored = read_settings(given.pop("config"), context.command.params)
-            cast = {
-                name: known[name].type_cast_value(context, text) for name, text in stored.items()
-            }
-            given = cast | given
-        if "sample" not in given:
-            raise InputError("Give the sample's file, or --config. See jaxsae estimate --help.")
-        _check_outputs(given)
+        given = merged_options(context, typed)
+        check_outputs(given, WRITTEN)
         _check_companions(given)
         cv = flags.limits("cv_limits", given)
         return cls(given, Quality(cv, flags.limits("margin_limits", given)))

@@ -22,6 +22,7 @@ def _file(name: str, metavar: str, help: str) -> click.Option:
 
 
 _KEY = "Repeat it if several columns make the label."
+_READING = "Reading files (needed only if a message asks)"
 _SHARE = click.FloatRange(0, 1, min_open=True, max_open=True)
 GROUPS: dict[str, list[click.Option]] = {
     "Data": [
@@ -179,12 +180,16 @@ GROUPS: dict[str, list[click.Option]] = {
         _flag("num-samples", "N", "Keep this many draws of each. The default is 1000.", int),
         _flag("num-warmup", "N", "Warm each chain up for this many steps.", int),
         _flag("thin", "N", "Take this many steps between a chain's draws.", int),
-        _flag("sampler", "NAME", "Draw by auto, rake, tilt, hit_and_run or hit_and_run_dense."),
+        _flag(
+            "sampler",
+            "NAME",
+            "Use auto, rake, tilt, hamiltonian, hit_and_run or hit_and_run_dense.",
+        ),
         _flag("inference", "nuts|svi", "Sample the posterior, or approximate it quickly."),
         _flag("dtype", "float64|float32", "Work in this precision."),
         _flag("memory-gb", "GB", "Use at most this much memory.", float),
     ],
-    "Reading files (needed only if a message asks)": [
+    _READING: [
         _flag("sheet", "NAME", "Read the sample from this sheet of a workbook."),
         _flag("areas-sheet", "NAME", "Read the areas from this sheet."),
         _flag("header", "ROW", "This row holds the sample's column names.", int),
@@ -202,3 +207,58 @@ SEVERAL_METHODS = _flag(
     "method", "NAME", "Compare this method. Repeat it.", click.Choice(list(METHODS)), multiple=True
 )
 COMPARE_PARAMETERS = [SEVERAL_METHODS if p.name == "method" else p for p in PARAMETERS]
+
+
+_SHARED = {str(option.name): option for options in GROUPS.values() for option in options}
+
+
+def _shared(names: str) -> list[click.Option]:
+    return [_SHARED[name] for name in names.split()]
+
+
+WEIGHTS_GROUPS: dict[str, list[click.Option]] = {
+    "Data": [
+        *_shared("config areas population area size weights population_weights"),
+        _flag("id", "COLUMN", "This column names the sample's rows in what is written."),
+        *_shared("missing missing_code"),
+    ],
+    "Targets": [
+        *_shared("mean total known_sd shares between quantile variance_of ddof predicted"),
+        _flag("bounds", "LOW,HIGH", "Keep each weight between these multiples of its start."),
+        click.Option(
+            ["--add-up"],
+            is_flag=True,
+            default=None,
+            help="Make each row's weights sum, over the areas, to its survey weight.",
+        ),
+        *_shared("on_infeasible tolerance"),
+    ],
+    "Households with targets for persons": [
+        _file("persons", "FILE", "Read the households' members from this file."),
+        _flag("household", "COLUMN", "This column, in both files, names the households."),
+        _flag("person-size", "COLUMN", "This column holds the areas' numbers of persons."),
+    ],
+    "Output": [
+        _file("out", "FILE", "Write the weights as .csv, .tsv or .parquet."),
+        _flag(
+            "layout",
+            "wide|long",
+            "Give each area a column, which is the default, or each weight a row.",
+            click.Choice(["wide", "long"]),
+        ),
+        _repeatable("y", "COLUMN", "Add this column's weighted means to the table of areas."),
+        _file("summary", "FILE", "Write that table here, and not to standard output."),
+        _file("targets", "FILE", "Write each known value beside what was reached."),
+        _file("synthesise", "FILE", "Write a synthetic population as .csv, .tsv or .parquet."),
+        _file("synthesise-persons", "FILE", "Write the members of its households."),
+        *_shared("seed"),
+        _file("report", "FILE.html", "Write a report on the weights' spread and their targets."),
+        _flag("title", "TEXT", "Give the report this title."),
+        *_shared("save_config"),
+    ],
+    _READING: GROUPS[_READING],
+}
+WEIGHTS_PARAMETERS: list[click.Parameter] = [
+    PARAMETERS[0],
+    *(option for options in WEIGHTS_GROUPS.values() for option in options),
+]

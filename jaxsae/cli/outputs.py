@@ -22,13 +22,13 @@ from .settings import write_settings
 from .wording import in_flags
 
 
-def _echo_notes(notes: Iterable[str]) -> None:
+def echo_notes(notes: Iterable[str]) -> None:
     for note in dict.fromkeys(notes):
         click.echo(f"Note: {note}", err=True)
 
 
 def tell(notes: Iterable[str]) -> None:
-    _echo_notes(map(in_flags, notes))
+    echo_notes(map(in_flags, notes))
 
 
 def show(table: pd.DataFrame) -> None:
@@ -119,7 +119,7 @@ def publish(
         parameters = click.get_current_context().command.params
         write_settings(options["save_config"], options | {"save_config": None}, parameters)
 
-    _echo_notes(contents.notes)
+    echo_notes(contents.notes)
     tell(notes)
     written = [options[name] for name in WRITTEN if name in options and name != "draws"]
     if written := [*written, *saved]:

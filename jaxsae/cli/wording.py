@@ -4,9 +4,9 @@ import re
 
 from .catalogue import METHODS
 from .methods import FLAG_FOR
-from .options import PARAMETERS
+from .options import PARAMETERS, WEIGHTS_PARAMETERS
 
-_FLAGS = {str(parameter.name) for parameter in PARAMETERS} - {"sample"}
+_FLAGS = {str(parameter.name) for parameter in (*PARAMETERS, *WEIGHTS_PARAMETERS)} - {"sample"}
 _PHRASES = {
     "in missing_codes= of read_table": "with --missing-code",
     "put C() around it in a formula": "put C() around it in --formula, or give its --shares",
@@ -25,6 +25,8 @@ _PHRASES = {
     "mean= needs a figure": "--benchmark-mean needs a figure",
     "total= needs a figure": "--benchmark-total needs a figure",
     "among the groups": "in --benchmark-by",
+    "Pass persons= to area_weights.": "Pass --persons.",
+    "use gcdp.": "run jaxsae estimate.",
     "fpc=True": "--fpc yes",
     " leave out mean_weights,": "",
     "Run gcdp with mean_weights=True.": "Use --interval wdp.",

@@ -78,7 +78,7 @@ def _totals_by_size(sizes: Floats, suspects: Flags) -> tuple[Flags, Flags]:
             luck[block] *= not (is_varied and _equals_the_rest(sizes, block, _LEAST_PARTS))
     largest = suspects & (place == sizes.argmax())
     if _equals_the_rest(sizes, largest, 2):
-        luck[largest] *= _BEYOND_LUCK if len(sizes) <= _LEAST_PARTS else 0
+        luck[largest] = np.minimum(luck[largest], _BEYOND_LUCK if len(sizes) <= _LEAST_PARTS else 0)
     return luck < _BEYOND_LUCK, luck < _UNLIKELY
 
 

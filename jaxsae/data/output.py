@@ -7,8 +7,8 @@ import os
 import re
 import secrets
 import shutil
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
@@ -22,6 +22,7 @@ from .text_numbers import as_text
 _NO_CHARACTER = "\uffff"
 _COLUMN_WIDTHS = 13, 120
 _NEEDS = {".csv": None, ".tsv": None, ".json": None, ".xlsx": "openpyxl", ".parquet": "pyarrow"}
+_IN_PIECES = ".csv", ".tsv", ".parquet"
 
 
 def check_writable(path: str | os.PathLike[str]) -> None:
@@ -42,6 +43,15 @@ def check_table_path(path: str | os.PathLike[str]) -> None:
     if module := _NEEDS[suffix]:
         optional_module(module, "files")
     check_writable(path)
+
+
+def check_pieces_path(path: str | os.PathLike[str]) -> None:
+    if Path(path).suffix.lower() not in _IN_PIECES:
+        raise InputError(
+            f"Cannot write {path} a little at a time. End its name with one of "
+            f"{listing(_IN_PIECES)}."
+        )
+    check_table_path(path)
 
 
 def check_page_path(path: str | os.PathLike[str]) -> None:
@@ -82,11 +92,14 @@ def _quoted(cell: object) -> object:
     )
 
 
-def csv_text(table: pd.DataFrame, delimiter: str = ",") -> str:
-    safe = table.astype(object).map(_quoted).rename(columns=_quoted)
+def csv_text(table: pd.DataFrame, delimiter: str = ",", header: bool = True) -> str:
+    safe = table.rename(columns=_quoted)
+    for place in np.flatnonzero(table.dtypes != np.float64):
+        safe.isetitem(place, table.iloc[:, place].astype(object).map(_quoted))
     # Python 3.11 quotes a carriage return only if it is part of the line's ending.
     ending = f"\r{_NO_CHARACTER}\n"
-    return safe.to_csv(index=False, sep=delimiter, lineterminator=ending).replace(ending, "\n")
+    text = safe.to_csv(index=False, header=header, sep=delimiter, lineterminator=ending)
+    return text.replace(ending, "\n")
 
 
 def plain(value: object) -> str | float | None:
@@ -169,3 +182,47 @@ def write_table(
             temporary.write_text(
                 csv_text(table, "," if suffix == ".csv" else "\t"), "utf-8", newline=""
             )
+
+
+def write_pieces(
+    pieces: Iterable[pd.DataFrame],
+    path: str | os.PathLike[str],
+    report: Callable[[pd.DataFrame], None] = lambda _: None,
+) -> None:
+    """Write tables that have the same columns as one. ``report`` hears of each that is done."""
+    check_pieces_path(path)
+    suffix = Path(path).suffix.lower()
+    with replacing(path) as temporary, ExitStack() as files:
+        write = (
+            _parquet_writer(temporary, files)
+            if suffix == ".parquet"
+            else _text_writer(temporary, files, "," if suffix == ".csv" else "\t")
+        )
+        for piece in pieces:
+            write(piece)
+            report(piece)
+
+
+def _text_writer(path: Path, files: ExitStack, delimiter: str) -> Callable[[pd.DataFrame], object]:
+    file = files.enter_context(path.open("w", encoding="utf-8", newline=""))
+    return lambda piece: file.write(csv_text(piece, delimiter, header=not file.tell()))
+
+
+def _parquet_writer(path: Path, files: ExitStack) -> Callable[[pd.DataFrame], object]:
+    arrow = optional_module("pyarrow", "files")
+    parquet = optional_module("pyarrow.parquet", "files")
+    writers: list = []
+
+    def write(piece: pd.DataFrame) -> None:
+        # One piece cannot show what else a column of objects holds, so it is stored as text.
+        texts = {
+            name: column.map(as_text, na_action="ignore").astype("string")
+            for name, column in piece.items()
+            if column.dtype == object
+        }
+        table = arrow.Table.from_pandas(piece.assign(**texts), preserve_index=False)
+        if not writers:
+            writers.append(files.enter_context(parquet.ParquetWriter(path, table.schema)))
+        writers[0].write_table(table)
+
+    return write

@@ -95,7 +95,7 @@ class Survey:
         return np.array([self.totals(column) for column in values.T]).reshape(-1, len(self.areas)).T
 
 
-def _listed_areas(table: Table, area: Key) -> Areas:
+def listed_areas(table: Table, area: Key) -> Areas:
     table.refuse(table.is_missing(area), area, "missing", "Give every row an area.")
     codes, levels = factorize(table.labels(area))
     if twice := [levels[code] for code in np.flatnonzero(np.bincount(codes) > 1)]:
@@ -115,7 +115,7 @@ def read_areas(table: Table, area: Key | None, size: object = None) -> Areas:
     """Check area-level data, with one row for each area. Without ``area``, rows count from 1."""
     areas = Areas(table, pd.Index(np.arange(1, len(table) + 1)))
     if area is not None:
-        areas = _listed_areas(table, area)
+        areas = listed_areas(table, area)
     check_rows(table, area, areas.labels, size, np.zeros(len(areas), np.intp))
     return _with_sizes(areas, size)
 
@@ -128,7 +128,7 @@ def areas_among(table: Table, area: Key) -> pd.DataFrame:
     return pd.DataFrame(columns, table.frame.index[first])
 
 
-def _usable_rows(
+def _complete_rows(
     table: Table, numbers: Iterable[object], labels: Iterable[Key], missing: str
 ) -> NDArray[np.bool_]:
     require_choice("missing", missing, ("error", "drop"))
@@ -144,7 +144,30 @@ def _usable_rows(
             table.refuse(rows, name, "missing", "Fill them in, or pass missing='drop'.")
         elif rows.any():
             table.note(f"Left out {table.where(rows)} where {name!r} is missing.")
-    return ~np.any(list(gaps.values()), axis=0)
+    return ~np.any([np.zeros(len(table), bool), *gaps.values()], axis=0)
+
+
+def usable_rows(
+    whole: Table,
+    numbers: Iterable[object],
+    labels: Iterable[Key],
+    missing: str,
+    weights: object = None,
+) -> NDArray[np.bool_]:
+    """Flag the rows that have some weight, and a value in each of these columns."""
+    keep = np.ones(len(whole), bool)
+    if weights is not None:
+        values = whole.numbers(weights)
+        whole.refuse(values < 0, weights, "negative", "Weights must be zero or more.")
+        keep = values != 0
+        numbers = [*numbers, weights]
+        if not keep.all():
+            whole.note(f"Left out {whole.where(~keep)} with a weight of zero.")
+    if keep.any():
+        keep[keep] = _complete_rows(whole.subset(keep), numbers, labels, missing)
+    if not keep.any():
+        raise InputError(f"No rows of the {whole.name} are left. {' '.join(whole.notes)}")
+    return keep
 
 
 def read_survey(
@@ -160,18 +183,7 @@ def read_survey(
 ) -> Survey:
     """Check a sample's numeric and label columns, and match its rows to the areas."""
     whole = Table(sample, "sample")
-    keep = np.ones(len(whole), bool)
-    if weights is not None:
-        values = whole.numbers(weights)
-        whole.refuse(values < 0, weights, "negative", "Weights must be zero or more.")
-        keep = values != 0
-        numbers = [*numbers, weights]
-        if not keep.all():
-            whole.note(f"Left out {whole.where(~keep)} with a weight of zero.")
-    if keep.any():
-        keep[keep] = _usable_rows(whole.subset(keep), numbers, [area, *labels], missing)
-    if not keep.any():
-        raise InputError(f"No rows of the sample are left. {' '.join(whole.notes)}")
+    keep = usable_rows(whole, numbers, [area, *labels], missing, weights)
     table = whole.subset(keep)
 
     if areas is None:
@@ -181,7 +193,7 @@ def read_survey(
         listed = Table(areas_among(whole, area), "sample", table.notes)
     else:
         listed = Table(areas, "areas", table.notes)
-    known = _listed_areas(listed, area)
+    known = listed_areas(listed, area)
     codes, levels = factorize(table.labels(area))
     codes = match(levels, known.labels.tolist(), "The sample")[codes]
     n = np.bincount(codes, minlength=len(known))

@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from .maps import plot_map
     from .page import write_report
     from .plots import plot_against_direct, plot_cv, plot_estimates, plot_study
+    from .weights import plot_weights
 
 __all__ = [
     "plot_against_direct",
@@ -20,6 +21,7 @@ __all__ = [
     "plot_estimates",
     "plot_map",
     "plot_study",
+    "plot_weights",
     "write_report",
     "write_workbook",
 ]
@@ -30,5 +32,10 @@ def __getattr__(name: str) -> Callable[..., object]:
     if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     optional_module("matplotlib", "report")
-    home = {"plot_chains": ".chains", "plot_map": ".maps", "write_report": ".page"}
+    home = {
+        "plot_chains": ".chains",
+        "plot_map": ".maps",
+        "plot_weights": ".weights",
+        "write_report": ".page",
+    }
     return getattr(importlib.import_module(home.get(name, ".plots"), __name__), name)

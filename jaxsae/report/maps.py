@@ -79,7 +79,7 @@ def plot_map(
     axes = figure.subplots()
     patches = _draw(axes, boundaries, table[column].to_numpy(float), "viridis")
     figure.colorbar(patches, ax=axes, shrink=0.7, label=column)
-    lines = textwrap.wrap(" ".join(boundaries.notes), 110, max_lines=4)
+    lines = textwrap.wrap(" ".join(boundaries.notes), 95, max_lines=4)
     axes.set_title("\n".join(lines), fontsize=9, parse_math=False)
     return figure
 

@@ -7,6 +7,8 @@ from importlib.resources import files
 from ..data.adjacency import Neighbours
 from ..data.boundaries import MapSource, read_boundaries
 from ..data.output import check_page_path, replacing
+from ..dirichlet.area_weights.result import AreaWeights
+from ..errors import InputError
 from ..results.panel import PanelResult
 from ..results.posterior import Posterior
 from ..results.quality import Quality
@@ -16,6 +18,7 @@ from .chains import plot_chains
 from .contents import Contents, Named
 from .opening import opening
 from .settings import settings_table
+from .weights import weights_body
 
 
 def _traces(contents: Contents) -> Iterator[str]:
@@ -42,11 +45,10 @@ def _body(contents: Contents, shapes: Neighbours | None) -> Iterator[str]:
     yield markup.folded("Traces of the simulation", _traces(contents))
     if contents.settings:
         yield markup.folded("Settings", [markup.table(settings_table(contents.settings))])
-    yield markup.tagged("footer", f"Made with jaxsae {__version__}.")
 
 
 def write_report(
-    results: Named,
+    results: Named | AreaWeights,
     path: str | os.PathLike[str],
     *,
     direct: Named | None = None,
@@ -64,6 +66,7 @@ def write_report(
 
     Args:
         results: A result, several by name, or a ``Comparison``. Each indicator gets a section.
+            ``AreaWeights`` get a page of their own, on their spread and their targets.
         path: The file to write, whose name ends with ``.html``.
         direct: The direct estimates to set beside them, under the same names if there are several.
             An area-level model has its own already.
@@ -82,8 +85,13 @@ def write_report(
         >>> jaxsae.report.write_report({"income": fit}, "report.html", direct=direct)
     """
     check_page_path(path)
-    contents = Contents.of(results, direct, level, quality, settings)
-    shapes = None if geojson is None else Neighbours(geojson, map_key)
+    if isinstance(results, AreaWeights):
+        if direct is not None or geojson is not None:
+            raise InputError("Weights have no estimates to compare or map. Report their means().")
+        body = weights_body(results, settings)
+    else:
+        contents = Contents.of(results, direct, level, quality, settings)
+        body = _body(contents, None if geojson is None else Neighbours(geojson, map_key))
     folder = files(__package__)
     parts = [
         '<!doctype html><html lang="en"><head><meta charset="utf-8">',
@@ -91,7 +99,8 @@ def write_report(
         markup.tagged("title", title),
         f"<style>{folder.joinpath('page.css').read_text('utf-8')}</style></head><body>",
         markup.tagged("h1", title),
-        *_body(contents, shapes),
+        *body,
+        markup.tagged("footer", f"Made with jaxsae {__version__}."),
         f"<script>{folder.joinpath('page.js').read_text('utf-8')}</script></body></html>\n",
     ]
     with replacing(path) as temporary:

@@ -197,7 +197,7 @@ def from_census(
         constraints = [filler.filled(c) if c in open_ones else c for c in stated.constraints]
 
     sample = Table(stated.sample, "sample")
-    if stated.areas is None:
+    if stated.areas is None and wanted:  # weights alone need not know where the sample lives
         labels = sample.subset(~sample.is_missing(area)).labels(area).unique()
         match(list(labels), list(areas.labels), "The sample", "population")
     predicted: dict[str, Floats] = {}

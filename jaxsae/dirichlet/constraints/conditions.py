@@ -28,6 +28,11 @@ class Condition(NamedTuple):
     shift: float = 0.0  # with ``unit``, takes the values back to the user's scale
     unit: float = 1.0
     sd: Floats | None = None  # the standard error of a known value that is itself an estimate
+    total_of: Floats | None = None  # if it was given as a total, the number of units in that
+
+    def in_areas(self, kept: np.ndarray) -> "Condition":
+        by_area = {name: getattr(self, name) for name in ("low", "high", "cuts", "sd", "total_of")}
+        return self._replace(**{name: v[kept] for name, v in by_area.items() if v is not None})
 
     def as_given(self, values: Floats) -> Floats:
         """Return to the user's units, where a zero should not print as rounding error."""

@@ -169,7 +169,8 @@ class Total(Constraint):
         doubt_far_values(areas, self.variable, mean, values)
         sd = self._standard_errors(areas, self.sd, mean)
         sd = None if sd is None else sd / self._sizes(areas)
-        return [self._standardised(f"{self._name()}, as a mean,", values, mean, mean, sd)]
+        condition = self._standardised(f"{self._name()}, as a mean,", values, mean, mean, sd)
+        return [condition._replace(total_of=self._sizes(areas))]
 
 
 @dataclass(frozen=True)

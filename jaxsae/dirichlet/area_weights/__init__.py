@@ -1,0 +1,1 @@
+"""Weights for every area on the rows of one national file."""
