@@ -29,7 +29,7 @@ from .dirichlet.area_weights.result import AreaWeights
 from .dirichlet.constraints.kinds import Mean, Predicted, Quantile, Shares, Total, Variance
 from .dirichlet.estimator import gcdp
 from .dirichlet.unconstrained import closed_form, polya
-from .errors import InfeasibleError, InputError, SamplingWarning
+from .errors import DisclosureWarning, InfeasibleError, InputError, SamplingWarning
 from .results.census import CensusResult
 from .results.comparison import Comparison, compare
 from .results.model import ModelResult
@@ -46,6 +46,7 @@ __all__ = [
     "AreaWeights",
     "CensusResult",
     "Comparison",
+    "DisclosureWarning",
     "InfeasibleError",
     "InputError",
     "Mean",

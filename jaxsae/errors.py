@@ -1,4 +1,4 @@
-"""The errors and the warning that every part of the package shares."""
+"""The errors and the warnings that every part of the package shares."""
 
 import difflib
 import importlib
@@ -28,15 +28,19 @@ class SamplingWarning(UserWarning):
     """A result is doubtful. The ``status`` column says in which areas."""
 
 
-def warn(message: str) -> None:
-    """Give a ``SamplingWarning`` that points at the caller's own line."""
+class DisclosureWarning(UserWarning):
+    """A figure or a file could reveal a respondent's own answers."""
+
+
+def warn(message: str, kind: type[Warning] = SamplingWarning) -> None:
+    """Give a warning that points at the caller's own line."""
     package = os.path.dirname(__file__) + os.sep
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame = frame.f_back
         level = level + 1
-    warnings.warn(message, SamplingWarning, stacklevel=level)
+    warnings.warn(message, kind, stacklevel=level)
 
 
 def listing(items: Iterable[object], limit: int = 8) -> str:

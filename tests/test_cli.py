@@ -168,7 +168,7 @@ def test_bad_input_gets_one_message_and_spares_the_output(line, message):
 
 
 def test_studies_are_listed_and_written():
-    assert run("study --list").stdout.count("\n") == 10
+    assert run("study --list").stdout.count("\n") == 11
     assert "gcdp-across" in run("study thesis-6 --replicates 2 --out t.csv").stdout
     assert {"method", "area", "bias", "mae", "mse", "coverage", "length", "mse_mcse"} <= set(
         pd.read_csv("t.csv")
@@ -242,7 +242,7 @@ def test_messages_speak_in_flags_and_come_before_any_fit(line, message):
 def test_a_run_says_what_it_wrote_and_check_foresees_its_flags():
     AREAS.assign(x=[*AREAS.x[:-1], SAMPLE.x.max() - 0.01]).to_csv("areas.csv", index=False)
     checked = run(f"check {UNITS} --mean x")
-    fitted = run(f"estimate {UNITS} --mean x --out t.csv --draws d.npz")
+    fitted = run(f"estimate {UNITS} --mean x --out t.csv --draws d.npz --records no")
     assert "1 of 6 areas would be flagged (few similar units)" in checked.stdout
     assert "Wrote t.csv, d.npz.\nWarning: 1 of 6 areas were flagged" in fitted.stderr
     assert checked.stderr and fitted.stderr.startswith(checked.stderr)

@@ -115,14 +115,6 @@ def test_a_device_that_is_too_small_is_refused(epsilon, as_on_a_gpu, monkeypatch
         jaxsae.gcdp(survey()[0], "y", "area", epsilon=epsilon)
 
 
-def test_a_container_sets_the_budget(tmp_path, monkeypatch):
-    (tmp_path / "none").write_text("max\n")
-    (tmp_path / "limit").write_text("200000000\n")
-    monkeypatch.setattr(devices, "_CONTAINER_LIMITS", [tmp_path / "none", tmp_path / "limit"])
-    with pytest.raises(jaxsae.InputError, match=r"the budget is 0.1 GB"):
-        jaxsae.gcdp(survey()[0], "y", "area", num_samples=10**6)
-
-
 def check_saved(path):
     saved, (sample, areas) = np.load(path), survey()
     alphas = 1 + (sample.area.to_numpy() == areas.area.to_numpy()[:, None])

@@ -15,7 +15,7 @@ from jaxsae import indicators as kinds
 from jaxsae.classical.empirical_best.integrals import Average, unit_moments
 from jaxsae.classical.empirical_best.transformation import Family
 from jaxsae.data import census as census_module
-from jaxsae.data import pieces, spool
+from jaxsae.data import spool, text_pieces
 
 LINE = 10924.32
 PEERS = {
@@ -225,8 +225,9 @@ def test_files_in_pieces_and_shuffled_rows_give_the_same_figures(tmp_path, monke
     text = "A title\n\n" + census.to_csv(index=False, sep=";", decimal=",")
     (tmp_path / "c.csv.gz").write_bytes(gzip.compress(text.encode("cp1252")))
     census.to_csv(tmp_path / "wide.csv", index=False, encoding="utf-16")
-    monkeypatch.setattr(pieces, "_PIECE_BYTES", 3000)
-    monkeypatch.setattr(census_module, "PIECE_ROWS", 70)
+    monkeypatch.setattr(text_pieces, "PIECE_BYTES", 3000)
+    monkeypatch.setattr(text_pieces, "HEAD", 20)
+    monkeypatch.setattr(census_module, "MOST_ROWS", 70)
     monkeypatch.setattr(spool, "_IN_MEMORY", 1000)
     for source in (census, *tmp_path.iterdir()):
         found = fit(sample[::-1], source, **options)

@@ -92,7 +92,7 @@ def moves(monkeypatch):
 def test_auto_is_exact_under_hidden_categories_and_a_row_that_repeats_others(
     dtype, rounding, moves
 ):
-    case = Hidden(200, 40, 1)
+    case = Hidden(120, 40, 1)  # with more units to a category, the chains would merge them
     sample = pd.DataFrame(case.z).add_prefix("x").assign(x40=lambda table: table.x0 - table.x1)
     known = [Mean(name, 0) for name in sample]
     sample = sample.assign(area=1 - case.own, y=case.own + 1e-9 * sample.index)  # all distinct

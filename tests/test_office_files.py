@@ -70,9 +70,10 @@ def test_a_first_row_of_markers_is_no_second_header():
 
 
 @pytest.mark.parametrize("delimiter", ",\t|")
-def test_points_that_may_part_thousands_are_mentioned_unless_the_file_settles_them(delimiter):
+def test_points_that_may_part_thousands_are_refused_unless_the_file_settles_them(delimiter):
     text = "area,y\na,29.680\nb,14.160\n".replace(",", delimiter)
-    assert "'29.680'" in said(read(text)) and "--decimal" in said(read(text))
+    with pytest.raises(InputError, match=r"'29\.680'.*--decimal"):
+        read(text)
     assert list(read(text, decimal=",").y) == [29680, 14160]
     assert not said(read(text + f"c{delimiter}0.431\n"))
 
@@ -177,8 +178,10 @@ def test_merged_cells_are_filled_and_escapes_undone():
     book, page = workbook(["area", "y"], ["a_x000D_", 1], [None, 2], ["a", 3], ["b", "29.680"])
     page.merge_cells("A2:A3")
     book.save("t.xlsx")
-    frame = read_table("t.xlsx")
-    assert list(frame.area) == list("aaab") and "Merged" in said(frame) and "29.680" in said(frame)
+    with pytest.raises(InputError, match=r"'29\.680'"):
+        read_table("t.xlsx")
+    frame = read_table("t.xlsx", decimal=".")
+    assert list(frame.area) == list("aaab") and "Merged" in said(frame)
 
 
 def test_uncalculated_formulas_are_named_once_their_column_is_used():

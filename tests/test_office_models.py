@@ -119,7 +119,7 @@ def test_neighbours_come_from_a_map(tmp_path):
     path.write_text(json.dumps(squares(CORNERS)))
     fit = jaxsae.fay_herriot("y ~ 1", table, "area", "psi")
     for source in (path, jaxsae.Neighbours(squares(CORNERS), "name")):
-        assert_allclose(read_links(source, fit._areas), links)
+        assert_allclose(read_links(source, fit._areas).toarray(), links)
     moran = fit.checks(proximity=path).set_index("check").loc["Moran's I"]
     assert moran.statistic > 0.3 and moran.p_value < 0.1
     with pytest.raises(InputError, match="no shape in area 'a13'"):

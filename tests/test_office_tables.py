@@ -285,7 +285,7 @@ def test_a_map_names_its_key_and_asks_when_a_counter_could_be_meant():
     rows = [{"FID": 10 - i, "CODE": f"{2 * i + 1:03}", "GEOID": f"06{i:03}"} for i in range(10)]
     geojson = {"features": [{"geometry": shape, "properties": row} for row in rows]}
     found = read_boundaries(geojson, [*range(1, 20, 2), 77], None)
-    assert found.places == list(range(10))
+    assert found.places.tolist() == list(range(10))
     assert "'CODE'" in found.notes[0] and "no shape for 77" in found.notes[1]
     assert read_boundaries(geojson, ["06/004"], None).places[4] == 0
     with pytest.raises(InputError, match=r"'FID', 'CODE'.*--map-key"):

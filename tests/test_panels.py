@@ -146,7 +146,7 @@ def test_lasting_trends_put_rho_at_its_limit(panel):
 def test_bad_panels_are_refused(panel):
     cases = [
         (pd.concat([panel, panel[3:4]]), "repeated within an area"),
-        (panel[panel.time != 3], "not evenly spaced"),
+        (panel.assign(time=panel.time**0.5), "not spaced by any common step"),
         (panel.assign(time=panel.time.map(dict(enumerate("-abcdef")))), "not a time"),
         (panel[panel.time < 3], "three times"),
         (panel[panel.area == 1], "between areas"),

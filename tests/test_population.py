@@ -28,7 +28,7 @@ def test_the_census_gives_what_would_be_tabulated_by_hand(monkeypatch):
     expected = jaxsae.gcdp(
         sample, "y", "area", areas.reset_index(), size="N", constraints=by_hand, **options
     )
-    monkeypatch.setattr(census_module, "PIECE_ROWS", 500)
+    monkeypatch.setattr(census_module, "MOST_ROWS", 500)
     known = [Mean("x"), Variance("x", ddof=1), Quantile("z"), Shares("size")]
     found = jaxsae.gcdp(sample, "y", "area", population=census[::-1], constraints=known, **options)
     np.testing.assert_allclose(found.estimate, expected.estimate, rtol=1e-3)

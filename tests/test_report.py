@@ -172,7 +172,9 @@ def test_the_workbook_keeps_every_digit_and_explains_itself(fits, tmp_path):
     table = sheets["estimates"]
     assert list(table) == [*fits["gcdp"].summary(), "quality", "direct", "direct_sd"]
     np.testing.assert_allclose(table.estimate, fits["gcdp"].estimate, rtol=1e-15)
-    np.testing.assert_allclose(table.direct, fits["direct"].estimate, rtol=1e-15)
+    np.testing.assert_allclose(
+        table.direct, np.where(table.n < 3, np.nan, fits["direct"].estimate), rtol=1e-15
+    )
     assert list(sheets["key"].column) == list(table)
     assert not sheets["settings"].value.astype(str).str.contains("None|=").any()
 

@@ -58,7 +58,7 @@ def test_an_estimator_that_cannot_be_pickled_stays_here():
 )
 def test_workers_are_limited_by_work_cores_and_memory(monkeypatch, fits, memory, expected):
     monkeypatch.setattr(workers.devices, "core_count", lambda: 8)
-    monkeypatch.setattr(workers.devices, "host_memory", lambda: memory)
+    monkeypatch.setattr(workers.machine, "memory", lambda: memory)
     assert workers.usual_count(fits) == expected
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..data.models import read_area_data
-from ..data.panel import check_keys, read_panel
+from ..data.panel import Indices, check_keys, read_panel
 from ..data.survey import finite_number
 from ..data.table import Floats, Key, Table, names_of
 from ..data.variances import Precision, Source
@@ -13,20 +13,19 @@ from ..results.result import first_status, flag
 from .block_fitting import MOST_CORRELATION, BlockFitting, check_blocks
 
 
-def _lags(width: int) -> Floats:
-    return np.abs(np.subtract.outer(np.arange(width), np.arange(width)))
+def _lags(steps: Indices) -> Indices:
+    return np.abs(np.subtract.outer(steps, steps))
 
 
-def _autoregressive(theta: Floats, width: int) -> Floats:
+def _autoregressive(theta: Floats, steps: Indices) -> Floats:
     area, innovation, rho = theta
-    powers = np.cumprod([1, *[rho] * (width - 1)])
-    return area + innovation * powers[_lags(width)] / (1 - rho**2)
+    powers = np.cumprod([1, *[rho] * steps[-1]])
+    return area + innovation * powers[_lags(steps)] / (1 - rho**2)
 
 
-def _random_walk(theta: Floats, width: int) -> Floats:
+def _random_walk(theta: Floats, steps: Indices) -> Floats:
     area, innovation = theta
-    steps = np.arange(1, width + 1)
-    return area + innovation * np.minimum.outer(steps, steps)
+    return area + innovation * (1 + np.minimum.outer(steps, steps))
 
 
 # Each needs as many times as it has parameters.
@@ -61,7 +60,8 @@ def rao_yu(
             y is missing is predicted from the others.
         data: A table with a row for each area and time. Some may be absent.
         area: The column of area labels, or a list of several.
-        time: The column of evenly spaced times: numbers, or dates that start with the year.
+        time: The column of times: numbers, periods such as ``2019/20`` or ``2019 Q1``, or dates
+            that start with the year. A time that was skipped counts as a step.
         variance: The column of sampling variances of y.
         sampling_correlation: The correlation of an area's sampling errors at successive times, as
             where the samples overlap. At a lag of k it is this to the power k.
@@ -108,9 +108,9 @@ def rao_yu(
         y=given.y,
         psi=psi,
         layouts=[panel.rows],
-        covariance=covariance,
+        covariance=lambda theta, _: covariance(theta, panel.steps),
         names=names,
-        sampling_correlation=lambda width: correlation ** _lags(width),
+        sampling_correlation=lambda _: correlation ** _lags(panel.steps),
         restricted=method == "reml",
         shared_by="lasting area",
     )

@@ -11,12 +11,14 @@ from ..data.models import AreaData
 from ..data.proximity import read_proximity
 from ..data.table import Floats
 from ..errors import InputError
+from ..machine import require_room_for_squares
 from ..results.covariance import ErrorCovariance
 from ..results.model import ModelResult, cooks_distance
 from ..results.result import first_status, flag
 from .area_level import ZERO_NOTE, AreaModel
 
 _EDGE = 0.999  # of rho; at 1 the effects' covariance is infinite
+_MATRICES = 25  # of areas by areas, that a fit holds at once
 _MOST_STEPS = 500
 _MOST_HALVINGS = 40
 _MOST_FALL = 20  # a step divides the variance by at most this, so that it stays positive
@@ -180,7 +182,8 @@ def spatial_fay_herriot(
     y = np.where(seen, y / unit, 0)
     psi = np.where(seen, psi / unit**2, 1)
     start = max(float(AreaModel(covariates.x, y, psi, seen * 1.0).estimate("pr")), 0.1)
-    matrix = read_proximity(proximity, given.areas)
+    require_room_for_squares(len(y), _MATRICES, "Fit each region apart, or leave out proximity=.")
+    matrix = read_proximity(proximity, given.areas).toarray()
     model = _Spatial(
         covariates.x, y, psi, seen, matrix, method == "reml", np.array([start, 0.3])
     ).fitted()

@@ -10,9 +10,11 @@ import click
 
 import jaxsae
 
+from ..compiling import replace_damaged_programs
 from ..data.output import check_table_path, replacing, write_table
 from ..demo import demo_census, demo_data, demo_map
-from ..errors import InputError, SamplingWarning
+from ..errors import DisclosureWarning, InputError, SamplingWarning
+from ..machine import keep_threads_within_quota
 from ..results.result import Result, Results
 from . import flags, methods, outputs
 from .cache import keep_programs
@@ -21,6 +23,7 @@ from .checking import foresee
 from .helping import BriefCommand, MethodCommand, StrictCommand, WeightsCommand, method_list
 from .job import Job, merged_options
 from .options import COMPARE_PARAMETERS, PARAMETERS, WEIGHTS_PARAMETERS
+from .signals import ending_tidily
 from .weighting import run_weights
 from .wording import in_flags
 
@@ -32,11 +35,17 @@ class _Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> object:
         try:
-            with warnings.catch_warnings():
-                warnings.simplefilter("ignore", SamplingWarning)  # each is also in the notes
+            with warnings.catch_warnings(), ending_tidily():
+                for kind in (SamplingWarning, DisclosureWarning):
+                    warnings.simplefilter("ignore", kind)  # each is also in the notes
+                replace_damaged_programs()
                 return super().invoke(ctx)
         except (InputError, ImportError) as error:
             raise click.ClickException(in_flags(str(error))) from None
+        except BrokenPipeError:
+            raise
+        except OSError as error:
+            raise click.ClickException(str(error)) from None
 
 
 @click.group(
@@ -50,6 +59,7 @@ def main() -> None:
     Start with: jaxsae demo
     """
     gc.freeze()  # collecting among the libraries' objects would take a tenth of a small job's time
+    keep_threads_within_quota()
     keep_programs()
 
 
@@ -65,7 +75,10 @@ def estimate(context: click.Context, **typed: object) -> None:
     fits = job.benchmarked(job.by_outcome(estimator(**arguments)))
     reported = {name: job.reported(fit) for name, fit in fits.items()}
     direct = job.direct(method, fits) if outputs.needs_direct(job) else {}
-    saved = outputs.save_draws(fits, Path(job.options["draws"])) if "draws" in job.options else []
+    saved = []
+    if "draws" in job.options:
+        path = Path(job.options["draws"])
+        saved = outputs.save_draws(fits, path, job.options.get("records", True))
     outputs.publish(job, reported, direct, map_notes, saved)
 
 

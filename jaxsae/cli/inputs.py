@@ -1,21 +1,16 @@
 """Reading the files that a command names."""
 
-from pathlib import Path
-
 from ..data.adjacency import Neighbours
 from ..data.files import read_table
 from ..data.missing_codes import blank_out
 from ..data.pieces import LargeFile
-from ..data.table import Table
+from ..data.shapes import is_map
+from ..data.table import Key, Table
 from . import flags
 from .flags import Given
 
 KEYS = "area", "by", "strata", "clusters", "unit"  # each may be made of several columns
 DIALECT = "header", "delimiter", "decimal", "encoding", "max_file_mb"
-
-
-def is_map(path: str) -> bool:
-    return Path(path).suffix.lower() in (".geojson", ".json")
 
 
 def _blank_out(given: Given, codes: dict[str, list[str]]) -> None:
@@ -29,7 +24,7 @@ def _blank_out(given: Given, codes: dict[str, list[str]]) -> None:
             blank_out(table.frame, {column: listed}, table.name, table.frame.attrs["notes"])
 
 
-def read_inputs(options: Given, map_key: str | None) -> Given:
+def read_inputs(options: Given, map_key: Key | None) -> Given:
     """Replace the paths with their tables, and take out the options for reading."""
     given = dict(options)
     dialect = {name: given.pop(name) for name in DIALECT if name in given}

@@ -9,9 +9,10 @@ import click
 
 import jaxsae
 
-from ..data.boundaries import read_boundaries, read_features
+from ..data.boundaries import read_boundaries
 from ..data.census import Census
 from ..data.output import check_page_path, check_table_path, check_writable
+from ..data.shapes import is_map, read_layers
 from ..data.survey import areas_among
 from ..data.table import Key, Table
 from ..errors import InputError
@@ -21,7 +22,7 @@ from . import flags, methods
 from .breakdown import broken_down
 from .catalogue import DEFAULT
 from .flags import Given
-from .inputs import is_map, read_inputs
+from .inputs import read_inputs
 from .settings import read_settings
 
 READ = "sample", "areas", "population", "persons", "proximity", "map"
@@ -71,6 +72,7 @@ def _check_companions(given: Given) -> None:
     needs = {
         "map": ("report" in given, "--report"),
         "map_key": ("map" in given or is_map(given.get("proximity", "")), "--map"),
+        "records": ("draws" in given, "--draws"),
         "title": (has_page, "--report, or a workbook as --out"),
         "benchmark_by": (is_benchmarked, "--benchmark-mean or --benchmark-total"),
         "benchmark_method": (is_benchmarked, "--benchmark-mean or --benchmark-total"),
@@ -104,6 +106,8 @@ class Job:
     def given(self) -> Given:
         """What an estimator may take, with tables in place of paths."""
         before = {k: v for k, v in self.options.items() if k not in methods.AFTER_FIT}
+        if "least_sample" in self.options and self.options.get("method") == "direct":
+            before["least_sample"] = self.options["least_sample"]
         is_default = self.options.get("method", DEFAULT) == DEFAULT
         return broken_down(read_inputs(before, self.options.get("map_key")), is_default)
 
@@ -121,7 +125,7 @@ class Job:
             if options.get("aggregate", "all") != "all" and "areas" not in given:
                 Census(given["population"], "error", []).first_piece().column(options["aggregate"])
             if "map" in options:
-                read_features(options["map"])
+                read_layers(options["map"])
             return []
         if "map" in options and "time" in given and "aggregate" in options:
             raise InputError("A map of aggregates over time cannot be drawn. Leave out --map.")

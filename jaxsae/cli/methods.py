@@ -26,10 +26,10 @@ Estimator = Callable[..., Result]
 
 _EVERYWHERE = (
     *("method", "out", "report", "title", "map", "map_key", "level", "checks", "save_config"),
-    *("cv_limits", "margin_limits"),
+    *("cv_limits", "margin_limits", "least_sample"),
     *("benchmark_mean", "benchmark_total", "benchmark_by", "benchmark_method"),
 )
-AFTER_FIT = *_EVERYWHERE, "draws", "aggregate", "change"
+AFTER_FIT = *_EVERYWHERE, "draws", "records", "aggregate", "change"
 _RUNNER = "num_chains", "num_samples", "num_warmup", "seed", "inference", "interval"
 _CONSTRAINTS = (
     *("mean", "total", "known_sd", "shares", "between", "quantile", "variance_of", "ddof"),
@@ -76,7 +76,7 @@ def flags_of(method: str) -> set[str]:
         (_RUNNER, "options" in parameters),
         ([*_CONSTRAINTS, "transform"], method == "gcdp"),
         (["y", "mean"], "formula" in parameters),
-        (["draws"], has_draws),
+        (["draws", "records"], has_draws),
         (["aggregate"], has_draws or method in _AGGREGATING),
         (["select"], method in _SELECTING),
         (["by"], "sample" in parameters),
@@ -125,6 +125,7 @@ def direct_beside(given: Given, outcome: str, fit: Result) -> Result:
         areas=table,
         size=size,
         missing="drop",
+        least_sample=0,  # what is shown of them is settled later
         **_design_beside(given, fit),
     )
     found = estimate()
@@ -149,7 +150,9 @@ def _as_area_level(given: Given) -> None:
     outcome = outcome_of(given["formula"])
     design = {name: given.pop(name) for name in (*_DESIGN, "missing") if name in given}
     areas: pd.DataFrame = given.pop("areas")
-    direct = jaxsae.direct(given["sample"], outcome, given["area"], areas=areas, **design)
+    direct = jaxsae.direct(
+        given["sample"], outcome, given["area"], areas=areas, least_sample=0, **design
+    )
     usable = direct.sd > 0
     table = areas.assign(
         **{

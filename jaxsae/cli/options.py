@@ -40,7 +40,7 @@ GROUPS: dict[str, list[click.Option]] = {
         ),
         _repeatable("area", "COLUMN", f"This column holds the areas' labels. {_KEY}"),
         _repeatable("by", "COLUMN", "Break each area down by this column of the sample."),
-        _flag("time", "COLUMN", "This column holds the times, which must be evenly spaced."),
+        _flag("time", "COLUMN", "This column holds the times, such as 2019, 2019/20 or 2019 Q1."),
         _flag("size", "COLUMN", "This column holds the areas' population sizes."),
         _flag("count", "COLUMN", "This column says how many units each census row stands for."),
         _repeatable("unit", "COLUMN", "This column finds each sampled unit in the census."),
@@ -114,7 +114,7 @@ GROUPS: dict[str, list[click.Option]] = {
         _file(
             "proximity",
             "FILE",
-            "Let neighbours share effects. Give a GeoJSON map, or a table with from and to.",
+            "Let neighbours share effects. Give a map, or a table with from and to.",
         ),
         _flag("dynamics", "ar1|random_walk", "Let effects fade over time, or let them last."),
         _flag("transform", "NAME", "Fit the model on this scale: {transforms}."),
@@ -159,8 +159,8 @@ GROUPS: dict[str, list[click.Option]] = {
         _file("out", "FILE", "Write the table as .csv, .tsv, .xlsx, .parquet or .json."),
         _file("report", "FILE.html", "Write a report, with plots, the table and the model."),
         _flag("title", "TEXT", "Give the report and the workbook this title."),
-        _file("map", "FILE.geojson", "Draw the report's maps with these boundaries."),
-        _flag("map-key", "PROPERTY", "This property of the map holds the areas' labels."),
+        _file("map", "FILE", "Draw maps from this GeoJSON, TopoJSON, shapefile or GeoPackage."),
+        _repeatable("map-key", "PROPERTY", "This property of the map holds the labels. Repeat it."),
         _flag(
             "cv-limits",
             "A,B",
@@ -169,7 +169,14 @@ GROUPS: dict[str, list[click.Option]] = {
         ),
         _flag("margin-limits", "A,B", "Grade by half the interval's length instead."),
         _file("checks", "FILE", "Write the model's checks as a table."),
+        _flag(
+            "least-sample",
+            "N",
+            "Show no direct estimate from fewer respondents beside a model's. The default is 3.",
+            click.IntRange(0),
+        ),
         _file("draws", "FILE.npz", "Save the draws, for jaxsae.load."),
+        _flag("records", "yes|no", "With no, keep the survey's records out of that file.", bool),
         _file("save-config", "FILE.toml", "Keep these options, to run again with --config."),
     ],
     "Simulation": [

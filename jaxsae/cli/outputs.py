@@ -1,6 +1,8 @@
 """What a run prints and writes. Tables go to standard output, and messages to standard error."""
 
+import os
 import sys
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
@@ -11,7 +13,9 @@ import pandas as pd
 import jaxsae
 
 from ..data.output import csv_text, write_table
+from ..errors import DisclosureWarning, InputError
 from ..report.contents import Contents, with_indicators
+from ..results.disclosure import LEAST_SAMPLE
 from ..results.display import readable
 from ..results.posterior import Posterior
 from ..results.quality import GRADES
@@ -35,6 +39,20 @@ def show(table: pd.DataFrame) -> None:
     click.echo(readable(table).to_string(index=False))
 
 
+def pipe(table: pd.DataFrame) -> None:
+    """Write CSV to standard output. Unbuffered, that may take only a part, and not complain."""
+    left = memoryview(csv_text(table).encode())
+    try:
+        while left:
+            left = left[sys.stdout.buffer.write(left) :]
+        sys.stdout.buffer.flush()
+    except BrokenPipeError:
+        raise  # the reader has all that it wants, and Click ends quietly
+    except OSError as error:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # or it fails again at exit
+        raise InputError(f"Cannot write the table: {error.strerror}. Is the disk full?") from None
+
+
 def flagged(statuses: Sequence[np.ndarray], verb: str) -> str:
     """Count the areas in which any quantity has a status other than ok."""
     table = np.array(statuses)
@@ -44,14 +62,17 @@ def flagged(statuses: Sequence[np.ndarray], verb: str) -> str:
     return f"Warning: {count} ({words})." if words else f"{count}."
 
 
-def save_draws(fits: Mapping[str, Result], path: Path) -> list[str]:
+def save_draws(fits: Mapping[str, Result], path: Path, records: bool) -> list[str]:
     """Several outcomes go to numbered files."""
     paths = [path]
     if len(fits) > 1:
         paths = [path.with_stem(f"{path.stem}-{number + 1}") for number in range(len(fits))]
     for target, fit in zip(paths, fits.values(), strict=True):
         assert isinstance(fit, Posterior)
-        fit.save(target)
+        with warnings.catch_warnings(record=True) as said:
+            warnings.simplefilter("always", DisclosureWarning)
+            fit.save(target, records=records)
+        tell(str(warning.message) for warning in said)
     return list(map(str, paths))
 
 
@@ -70,7 +91,7 @@ def _print(job: Job, table: pd.DataFrame) -> None:
         return
     if not job.options.keys() & {"cv_limits", "margin_limits"}:
         table = table.drop(columns="quality")  # a pipe gets the columns of Python's summary
-    click.echo(csv_text(table).encode(), nl=False)
+    pipe(table)
 
 
 def needs_direct(job: Job) -> bool:
@@ -98,9 +119,11 @@ def publish(
     for own in lists.values():
         own[:] = map(in_flags, own)
     settings = _settings(job, first)
-    contents = Contents.of(results, direct, level, job.quality, settings)
+    least_sample = options.get("least_sample", LEAST_SAMPLE)
+    contents = Contents.of(results, direct, level, job.quality, settings, least_sample)
     table = contents.graded()
     shared = {"direct": direct, "level": level, "quality": job.quality, "settings": settings}
+    shared["least_sample"] = least_sample
     if "title" in options:
         shared["title"] = options["title"]
 
@@ -119,7 +142,7 @@ def publish(
         parameters = click.get_current_context().command.params
         write_settings(options["save_config"], options | {"save_config": None}, parameters)
 
-    echo_notes(contents.notes)
+    echo_notes(in_flags(note) if note in contents.cautions else note for note in contents.notes)
     tell(notes)
     written = [options[name] for name in WRITTEN if name in options and name != "draws"]
     if written := [*written, *saved]:

@@ -98,7 +98,7 @@ def write_settings(path: str, given: Given, parameters: list[click.Parameter]) -
             with suppress(ValueError):  # on another drive
                 value = Path(os.path.relpath(value, Path(path).resolve().parent))
             value = value.as_posix()
-        elif parameter.name in (*KEYS, "benchmark_by") and len(value) == 1:
+        elif parameter.name in (*KEYS, "benchmark_by", "map_key") and len(value) == 1:
             value = value[0]
         lines.append(f"{str(parameter.name).replace('_', '-')} = {_as_toml(value)}")
     with replacing(path) as temporary:

@@ -13,7 +13,6 @@ from ..data.output import (
     check_pieces_path,
     check_table_path,
     check_writable,
-    csv_text,
     write_pieces,
     write_table,
 )
@@ -89,7 +88,7 @@ def run_weights(options: Given) -> None:
     elif sys.stdout.isatty():
         outputs.show(table)
     else:
-        click.echo(csv_text(table).encode(), nl=False)
+        outputs.pipe(table)
 
     outputs.echo_notes(weights.notes)
     if written := [options[name] for name in _WRITTEN if name in options]:

@@ -27,6 +27,7 @@ _PHRASES = {
     "among the groups": "in --benchmark-by",
     "Pass persons= to area_weights.": "Pass --persons.",
     "use gcdp.": "run jaxsae estimate.",
+    "records=False": "--records no",
     "fpc=True": "--fpc yes",
     " leave out mean_weights,": "",
     "Run gcdp with mean_weights=True.": "Use --interval wdp.",

@@ -4,11 +4,13 @@ import os
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from ..errors import InputError
-from .boundaries import MapSource, read_boundaries
+from .boundaries import read_boundaries
+from .shapes import MapSource
 from .survey import Areas
-from .table import Floats
+from .table import Key
 
 _SLIVER = 1e-3  # of the smaller shape's width: a gap this thin was left by rounding or simplifying
 
@@ -18,8 +20,10 @@ class Neighbours:
     """Areas whose shapes touch on a map, at an edge or a corner. Pass it as ``proximity``.
 
     Args:
-        geojson: The path of a GeoJSON file of polygons, or its content.
-        key: The property that holds the areas' labels. By default, the one that matches them.
+        geojson: The path of a map in GeoJSON or TopoJSON, a shapefile or a GeoPackage. Or the
+            content of a GeoJSON file.
+        key: The property that holds the areas' labels, or a list of several that make them
+            together. By default, those that match.
 
     Example:
         >>> import jaxsae
@@ -27,7 +31,7 @@ class Neighbours:
     """
 
     geojson: MapSource
-    key: str | None = None
+    key: Key | None = None
 
 
 def as_map(source: object) -> Neighbours | None:
@@ -36,13 +40,14 @@ def as_map(source: object) -> Neighbours | None:
     return source if isinstance(source, Neighbours) else None
 
 
-def touching(source: Neighbours, areas: Areas) -> Floats:
+def touching(source: Neighbours, areas: Areas) -> csr_array:
     """Return a matrix with 1 for each pair of neighbours."""
     import shapely
 
     boundaries = read_boundaries(source.geojson, list(areas.labels), source.key)
     undrawn = ~np.isin(np.arange(len(areas)), boundaries.places)
-    areas.refuse(undrawn, "The map has no shape", "Add it, or give the neighbours as a table.")
+    remedy = " ".join([*boundaries.notes[1:-1], "Add it, or give the neighbours as a table."])
+    areas.refuse(undrawn, "The map has no shape", remedy)
     places = []
     shapes = []
     for place, polygons in zip(boundaries.places, boundaries.shapes, strict=True):
@@ -57,10 +62,12 @@ def touching(source: Neighbours, areas: Areas) -> Floats:
 
     slack = _SLIVER * np.sqrt(shapely.area(shapes))
     first, second = shapely.STRtree(shapes).query(shapes, "dwithin", slack)
-    found = np.zeros((len(areas), len(areas)), bool)
-    found[np.array(places)[first], np.array(places)[second]] = True
-    links = found & found.T & ~np.eye(len(areas), dtype=bool)
-    areas.table.note(boundaries.notes[0])
+    ends = np.array(places)[[first, second]]
+    ends = ends[:, ends[0] != ends[1]]
+    found = csr_array((np.ones(ends.shape[1]), tuple(ends)), (len(areas), len(areas))).sign()
+    links = csr_array(found.multiply(found.T))
+    for note in boundaries.notes:
+        areas.table.note(note)
     if (is_island := links.sum(axis=1) == 0).any():
         areas.table.note(f"On the map, no other area touches {areas.named(is_island)}.")
-    return links.astype(float)
+    return links

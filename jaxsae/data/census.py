@@ -4,20 +4,24 @@ import os
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from functools import cache, partial
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from ..errors import InputError, listing, require_choice
+from .columns import Reading, Witnesses
 from .labels import distinct, factorize, in_order, label_key, match
-from .pieces import PIECE_ROWS, LargeFile
+from .parquet_pieces import MOST_ROWS
+from .pieces import LargeFile
 from .survey import Areas, Survey
 from .table import Floats, Key, Table, names_of
 
 Indices = NDArray[np.intp]
 _PLACES = re.compile(r"\d+ rows? \(.*?\)|\(\d+ of its cells\)")  # where in a piece a note applies
+_MOST_LOST = 0.1  # of an area's rows; those that remain may no longer be like it
 
 
 class Numbering:
@@ -83,46 +87,65 @@ class Census:
     source: object  # a table, or the path of a file
     missing: str
     notes: list[str]
+    lost: Counter[object] = field(default_factory=Counter)  # rows that were left out, by area
 
     def _frames(
-        self, text: Sequence[str], wanted: Sequence[str] | None, notes: list[str]
+        self,
+        text: Sequence[str],
+        wanted: Sequence[str] | None,
+        notes: list[str],
+        is_whole: bool = True,
     ) -> Iterator[pd.DataFrame]:
         source = self.source
         if isinstance(source, str | os.PathLike):
             source = LargeFile(source)
         if isinstance(source, LargeFile):
-            frames = source.pieces(text, wanted, notes)
+            frames = source.pieces(text, wanted, notes, is_whole)
         else:
             frames = iter([Table(source, "population", notes).frame])
         for frame in frames:
-            for start in range(0, len(frame), PIECE_ROWS):
-                yield frame.iloc[start : start + PIECE_ROWS]
+            for start in range(0, len(frame), MOST_ROWS):
+                yield frame.iloc[start : start + MOST_ROWS]
+
+    def _reading_of(self, text: Sequence[str], name: str) -> Reading:
+        """Go through one column of text, since no piece can show how its cells are meant."""
+        witnesses = Witnesses()
+        for frame in self._frames(text, [name], []):
+            codes, levels = pd.factorize(Table(frame, "population").column(name).astype(object))
+            witnesses.add(levels.tolist(), codes)
+        return witnesses.reading()
 
     def first_piece(self) -> Table:
         """Shows which columns there are."""
-        for frame in self._frames((), None, []):
+        for frame in self._frames((), None, [], is_whole=False):
             return Table(frame, "population")
         raise InputError("population has no rows.")
 
     def pieces(
         self, numbers: Sequence[str], labels: Sequence[Key], every_column: bool = False
     ) -> Iterator[Table]:
-        """Yield the rows that have a value in all these columns."""
+        """Yield the rows that have a value in all these columns. The first label is the area."""
         require_choice("missing", self.missing, ("error", "drop"))
         text = [name for key in labels for name in names_of(key)]
         wanted = None if every_column else [*numbers, *text]
         notes: list[str] = []
         left_out = Counter[str]()
         is_empty = True
-        for frame in self._frames([name for name in text if name not in numbers], wanted, notes):
-            piece = Table(frame, "population", notes)
+        only_text = [name for name in text if name not in numbers]
+        whole = cache(partial(self._reading_of, only_text))
+        self.lost.clear()
+        for frame in self._frames(only_text, wanted, notes):
+            piece = Table(frame, "population", notes, whole)
             gaps = {name: piece.is_missing(name) for name in text}
             gaps |= {name: np.isnan(piece.numbers(name)) for name in numbers}
             for name, rows in gaps.items():
                 if self.missing == "error":
                     piece.refuse(rows, name, "missing", "Fill them in, or pass missing='drop'.")
                 left_out[name] += int(rows.sum())
-            if (kept := ~np.any([np.zeros(len(piece), bool), *gaps.values()], axis=0)).any():
+            kept = ~np.any([np.zeros(len(piece), bool), *gaps.values()], axis=0)
+            if not kept.all() and (is_placed := ~kept & ~piece.is_missing(labels[0])).any():
+                self.lost.update(piece.subset(is_placed).labels(labels[0]).value_counts().to_dict())
+            if kept.any():
                 is_empty = False
                 yield piece.subset(kept)
         if is_empty:
@@ -132,6 +155,18 @@ class Census:
         # Many pieces may say the same, each of its own rows.
         by_kind = {_PLACES.sub("", text): text for text in reversed(notes)}
         self.notes.extend(text for text in reversed(by_kind.values()) if text not in self.notes)
+
+    def doubt_losses(self, areas: Areas, rows: Floats) -> None:
+        """Mark the areas that have lost many rows in the last pass, beside the ``rows`` kept."""
+        lost = np.array([self.lost[label] for label in areas.labels])
+        if (is_thinned := lost > _MOST_LOST * (lost + rows)).any():
+            areas.doubts["census rows left out"] = is_thinned
+            areas.table.note(
+                f"Up to {np.max(lost / (lost + rows)):.0%} of the rows of population were left out "
+                f"in {areas.named(is_thinned)}, so the figures there are for the rest alone."
+            )
+        if gone := [label for label in +self.lost if label not in areas.labels]:
+            areas.table.note(f"Every row of population was left out in {listing(gone)}.")
 
     def area_column(self, area: Key, name: str, labels: pd.Index) -> NDArray:
         """Read a column that is the same throughout each area, for the areas of these labels."""

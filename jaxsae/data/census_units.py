@@ -17,6 +17,7 @@ from .predictors import Predictors
 from .spool import Spool
 from .survey import Areas
 from .table import Floats, Key, Table, names_of
+from .value_labels import names_by_label, refuse_unlike_labels
 
 NONE = -1  # in place of an area, a cluster or a row of the sample
 _LEADING = 5  # columns of a spooled row that come before x
@@ -151,6 +152,7 @@ def sort_census(
     numbers = [*predictors.numbers, *columns.others, *filter(None, [columns.weights])]
     keys = [key for key in (columns.area, clusters, domain, columns.unit) if key is not None]
     for piece in census.pieces(numbers, [*keys, *predictors.labels]):
+        refuse_unlike_labels(survey.sample, piece, [*keys, *numbers, *predictors.labels])
         areas = area_numbers.codes(piece)
         domains = areas if domain_numbers is area_numbers else domain_numbers.codes(piece)
         rows = np.full(len(piece), NONE) if links is None else links.rows(piece, areas)
@@ -167,10 +169,15 @@ def sort_census(
     reported, domain_order = domain_numbers.as_areas(survey.notes)
     cluster_areas, cluster_order = cluster_numbers.as_areas([])
     units = pd.concat(pairs).groupby("area").sum().to_numpy()[area_order]
+    census.doubt_losses(known, np.ravel(units))
     check_rows(known.table, columns.area, known.labels, None, units)
     sampled = sampled_places(survey, known)
     if links is not None:
         links.check(area_order[sampled][survey.codes])
+    names = names_by_label([piece, survey.sample], columns.area, known.table)
+    known = replace(known, names=names)
+    if domain_numbers is area_numbers:
+        reported = replace(reported, names=names)
     sampled_area = np.full(len(known), NONE)
     sampled_area[sampled] = np.arange(len(sampled))
     ranks = np.argsort(area_order), np.argsort(cluster_order), np.argsort(domain_order)

@@ -3,6 +3,7 @@
 Files and DataFrames are both judged here.
 """
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -16,6 +17,10 @@ from .text_numbers import MARKS, MISSING_TEXT, fits, value_of, without_sign
 
 Flags = NDArray[np.bool_]
 _MANY_NUMBERS = 6  # distinct ones; no scale of categories such as 0, 1, 2, "3+" has so many
+_KEPT_EXACTLY = 2000  # distinct cells of a column; any more are counted with one of their form
+_WORD = re.compile(r"[^\W\deE]")
+_LEADING_ZERO = re.compile(r"\D*0")
+_ANY_DIGIT = str.maketrans("0123456789", "1" * 10)
 
 
 @dataclass(frozen=True)
@@ -30,9 +35,19 @@ class Reading:
     sign: str  # a percent or currency sign that they carry
 
     @classmethod
-    def of(cls, levels: Sequence[object], codes: NDArray[np.integer]) -> "Reading":
-        """``codes`` gives each row's level, or -1 if it has none."""
-        counts = np.bincount(codes[codes >= 0], minlength=len(levels))
+    def of(
+        cls, levels: Sequence[object], codes: NDArray[np.integer], whole: "Reading | None" = None
+    ) -> "Reading":
+        """``codes`` gives each row's level, or -1 if it has none.
+
+        If these cells are only a piece of a column, they read as its ``whole`` does.
+        """
+        return cls.counted(levels, np.bincount(codes[codes >= 0], minlength=len(levels)), whole)
+
+    @classmethod
+    def counted(
+        cls, levels: Sequence[object], counts: NDArray[np.integer], whole: "Reading | None" = None
+    ) -> "Reading":
         missing = np.zeros(len(levels), bool)
         fit = {mark: np.zeros(len(levels), bool) for mark in MARKS}
         signs = {}
@@ -50,13 +65,19 @@ class Reading:
 
         most = max(counts @ flags for flags in fit.values())
         marks = tuple(mark for mark in MARKS if counts @ fit[mark] == most)
+        marks = marks if whole is None else whole.marks
         # If two cells call for different marks, each shows the other up.
         readable = np.all([fit[mark] for mark in marks], axis=0)
         distinct = np.sum(fit["."] | fit[","])
         words = len(levels) - missing.sum() - distinct
         is_numeric = 2 * most >= counts @ ~missing or distinct >= max(_MANY_NUMBERS, words + 1)
-        sign, agrees = _usual_sign(levels, signs, counts * readable)
-        return cls(levels, missing, readable & agrees, bool(is_numeric), marks, sign)
+        is_numeric = is_numeric if whole is None else whole.is_numeric
+        sign = _usual_sign(levels, signs, counts * readable) if whole is None else whole.sign
+        if signs or sign:
+            # A 43.1 among percents could be either thing. A zero is the same under any sign.
+            carried = np.array([signs.get(place, "") for place in range(len(levels))])
+            readable &= (carried == sign) | _are_zero(levels)
+        return cls(levels, missing, readable, bool(is_numeric), marks, sign)
 
     @property
     def markers(self) -> Flags:
@@ -84,22 +105,53 @@ class Reading:
         return values
 
 
+def _are_zero(levels: Sequence[object]) -> Flags:
+    return np.array([not str(level).strip(" 0.,") for level in levels], bool)
+
+
 def _usual_sign(
     levels: Sequence[object], signs: dict[int, str], counts: NDArray[np.integer]
-) -> tuple[str, Flags]:
-    """Return the sign that most numbers carry, and the levels that agree with it.
-
-    A 43.1 among percents could be either thing. A zero is the same under any sign.
-    """
+) -> str:
+    """Return the sign that most numbers carry."""
     if not signs:
-        return "", np.ones(len(levels), bool)
-    carried = [signs.get(place, "") for place in range(len(levels))]
-    is_zero = np.array([not str(level).strip(" 0.,") for level in levels])
+        return ""
     tally = Counter[str]()
-    for sign, count in zip(carried, counts * ~is_zero, strict=True):
-        tally[sign] += int(count)
-    usual = tally.most_common(1)[0][0]
-    return usual, (np.array(carried) == usual) | is_zero
+    for place, count in enumerate(counts * ~_are_zero(levels)):
+        tally[signs.get(place, "")] += int(count)
+    return tally.most_common(1)[0][0]
+
+
+def _form(level: object) -> object:
+    """Cells of one form read alike: any word, or digits that are laid out in the same way."""
+    if not isinstance(level, str):
+        return type(level)
+    if level.strip().casefold() in MISSING_TEXT:
+        return level
+    if _WORD.search(level):
+        return str
+    return level.translate(_ANY_DIGIT), _LEADING_ZERO.match(level) is None
+
+
+class Witnesses:
+    """A few cells that read as a whole column does, gathered from its pieces in turn."""
+
+    def __init__(self) -> None:
+        self._counts = Counter[object]()
+        self._of_form: dict[object, object] = {}
+
+    def add(self, levels: Sequence[object], codes: NDArray[np.integer]) -> None:
+        counts = np.bincount(codes[codes >= 0], minlength=len(levels)).tolist()
+        for level, count in zip(levels, counts, strict=True):
+            if len(self._counts) >= _KEPT_EXACTLY and level not in self._counts:
+                level = self._of_form.setdefault(_form(level), level)
+            self._counts[level] += count
+
+    @property
+    def levels(self) -> list[object]:
+        return list(self._counts)
+
+    def reading(self) -> Reading:
+        return Reading.counted(self.levels, np.array(list(self._counts.values()), np.int64))
 
 
 def percent_note(column: object) -> str:

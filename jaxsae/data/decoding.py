@@ -38,9 +38,19 @@ def _candidates(raw: bytes, encoding: str | None) -> list[str]:
     return ["utf-8", "cp1252" if is_wide or not encoding else encoding]
 
 
-def decode(raw: bytes, encoding: str | None, name: str, notes: list[str]) -> str:
+def is_utf8(raw: bytes) -> bool:
+    try:
+        return raw.isascii() or bool(raw.decode())
+    except UnicodeError:
+        return False
+
+
+def decode(
+    raw: bytes, encoding: str | None, name: str, notes: list[str], may_be_utf8: bool = True
+) -> str:
+    """A piece of a file is not taken for UTF-8 if some other piece cannot be."""
     given = encoding and codec_name(encoding)
-    for codec in _candidates(raw, given):
+    for codec in _candidates(raw, given)[0 if may_be_utf8 else -1 :]:
         try:
             text = raw.decode(codec)
         except (UnicodeError, LookupError):  # the latter for a codec that is not for text

@@ -19,7 +19,7 @@ from .grid import Header, find_header
 from .text_numbers import MISSING_TEXT, is_code
 
 _GLANCE = 200  # rows that show the delimiter
-_HEAD = 2000  # rows that show what each column holds
+HEAD = 2000  # rows that show what each column holds
 # A column with so many distinct numbers there is parsed as numbers at once. As text, each cell
 # would take eight times the memory.
 _MANY_LEVELS = 500
@@ -73,17 +73,23 @@ def _with_delimiter(content: bytes, delimiter: str | None) -> _Text:
     return _Text(content, delimiter)
 
 
-def _widths(text: _Text, header: Header, name: str) -> Counter[int]:
+def _widths(text: _Text, skipped: int, name: str, rows_before: int = 0) -> Counter[int]:
     """Count the rows of data by their fields, refusing a quote that would swallow some."""
+    mark = text.delimiter.encode()
+    if b'"' not in text.content and mark != b" " and len(mark) == 1:  # then marks can be counted
+        content = text.content.replace(b"\r\n", b"\n").replace(b"\r", b"\n").removesuffix(b"\n")
+        others = bytes(set(range(256)) - {*mark, *b"\n"})
+        outlines = Counter(content.translate(None, others).split(b"\n")[skipped:])
+        return Counter({len(marks) + 1: count for marks, count in outlines.items()})
     padded_quote = rb'"[ ]+(' + re.escape(text.delimiter.encode()) + rb"|\r|\n|$)"
     strict = text.delimiter == " " or not re.search(padded_quote, text.content)
     widths = Counter[int]()
     try:
-        widths.update(map(len, islice(text.rows(strict), header.rows, None)))
+        widths.update(map(len, islice(text.rows(strict), skipped, None)))
     except csv.Error as error:
         raise InputError(
             f"{name} has a stray quotation mark in or before row "
-            f"{header.rows + widths.total() + 1} ({error}). Remove or double it."
+            f"{rows_before + skipped + widths.total() + 1} ({error}). Remove or double it."
         ) from None
     return widths
 
@@ -105,9 +111,9 @@ def _with_row_names(
     return ["row names", *header.labels]
 
 
-def _refuse_long_rows(text: _Text, header: Header, name: str) -> None:
-    rows = enumerate(islice(text.rows(), header.rows, None), header.rows + 1)
-    long = [number for number, row in rows if "".join(row[len(header.labels) :]).strip()]
+def _refuse_long_rows(text: _Text, skipped: int, width: int, name: str, rows_before: int) -> None:
+    rows = enumerate(islice(text.rows(), skipped, None), rows_before + skipped + 1)
+    long = [number for number, row in rows if "".join(row[width:]).strip()]
     if long:
         raise InputError(
             f"Rows {listing(long, 5)} of {name} have more fields than its header. Put quotes "
@@ -153,10 +159,19 @@ def _data_lines(text: _Text, skipped: int, width: int) -> bytes:
     return b"\n".join([numbers, memoryview(text.content)[start:]])
 
 
+def _is_of_kind(column: pd.Series, kind: str) -> bool:
+    """Whole numbers may stand among fractions. Those of more than 15 digits are labels."""
+    if not column.notna().any():
+        return column.dtype.kind in "if"
+    if kind == "f":
+        return column.dtype.kind in "if"
+    return column.dtype.kind == "i" and bool(column.abs().max() < 1e15)
+
+
 def _parse(
     lines: bytes, delimiter: str, width: int, kinds: dict[int, str], decimal: str | None
-) -> pd.DataFrame:
-    """Columns without a kind stay text, as does any whose later rows belie its kind."""
+) -> tuple[pd.DataFrame, dict[int, str]]:
+    """A column stays text if it has no kind, or belies it. Returns the kinds that held."""
     spellings = [spell(word) for word in MISSING_TEXT for spell in (str, str.upper, str.title)]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", pd.errors.DtypeWarning)
@@ -176,44 +191,78 @@ def _parse(
             skipinitialspace=True,
             skip_blank_lines=False,
         )
-    held = {place: kind for place, kind in kinds.items() if cells[place].dtype.kind == kind}
-    # Codes of more than 15 digits are labels.
-    held = {p: kind for p, kind in held.items() if kind == "f" or cells[p].abs().max() < 1e15}
+    held = {place: kind for place, kind in kinds.items() if _is_of_kind(cells[place], kind)}
     if held == kinds:
-        return cells
+        return cells, kinds
     del cells
     return _parse(lines, delimiter, width, held, decimal)
 
 
-def read_delimited(
-    content: bytes,
+class Dialect(NamedTuple):
+    """What a file's first rows settle for all the rest."""
+
+    delimiter: str
+    header: Header
+    kinds: dict[int, str]  # of the columns that are parsed as numbers at once
+    decimal: str | None  # of those
+
+    def body(self, cells: pd.DataFrame) -> Body:
+        decimal = self.decimal if "f" in self.kinds.values() else None
+        return Body(self.header.labels, cells, self.delimiter, decimal)
+
+
+def dialect_of(
+    start: bytes,
     name: str,
     notes: list[str],
     labels: Collection[str],
     header_row: int | None,
     delimiter: str | None,
     decimal: str | None,
-) -> Body:
-    """``content`` is in UTF-8, and ``labels`` names the columns that stay text."""
+) -> Dialect:
+    """``start`` is in UTF-8, and holds ``HEAD`` rows if the file does. ``labels`` stay text."""
     with _long_fields():
-        text = _with_delimiter(content, delimiter)
-        rows = list(islice(text.rows(), _HEAD + max(header_row or 0, 0)))
-        header = find_header(rows, name, notes, labels, header_row)
-        widths = _widths(text, header, name)
-        head = [row for row in rows[header.rows :] if row]
-        if widths.keys() <= {0}:
-            raise InputError(f"{name} has a header but no rows.")
-        if widths.keys() - {0} == {len(header.labels) + 1} and any(row[-1] for row in head):
-            header = header._replace(labels=_with_row_names(text, header, head, name, notes))
-        elif max(widths) > len(header.labels):
-            _refuse_long_rows(text, header, name)
-        width = max(*widths, len(header.labels))
-        lines = _data_lines(text, header.rows, width)
-
+        text = _with_delimiter(start, delimiter)
+        rows = list(islice(text.rows(), HEAD + max(header_row or 0, 0)))
+    header = find_header(rows, name, notes, labels, header_row)
+    head = [row for row in rows[header.rows :] if row]
+    if set(map(len, head)) == {len(header.labels) + 1} and any(row[-1] for row in head):
+        header = header._replace(labels=_with_row_names(text, header, head, name, notes))
     places = [place for place, label in enumerate(header.labels) if label.casefold() not in labels]
-    kinds, decimal = _plain_numbers(head, places, decimal)
-    cells = _parse(lines, text.delimiter, width, kinds, decimal)
+    return Dialect(text.delimiter, header, *_plain_numbers(head, places, decimal))
+
+
+def read_rows(
+    content: bytes,
+    dialect: Dialect,
+    name: str,
+    rows_before: int = 0,
+    counted: dict[int, Counter[int]] | None = None,
+) -> tuple[pd.DataFrame, Dialect]:
+    """Return the cells of some whole rows, and the dialect less any kind that they belie.
+
+    ``counted`` keeps the rows' widths, by ``rows_before``, for a file that is read again.
+    """
+    counted = {} if counted is None else counted
+    skipped = 0 if rows_before else dialect.header.rows
+    text = _Text(content, dialect.delimiter)
+    if not rows_before:
+        text = _with_delimiter(*text)
+    columns = len(dialect.header.labels)
+    with _long_fields():
+        if rows_before not in counted:
+            counted[rows_before] = _widths(text, skipped, name, rows_before)
+        widths = counted[rows_before]
+        if (width := max(columns, *widths, 0)) > columns:
+            _refuse_long_rows(text, skipped, columns, name, rows_before)
+        lines = _data_lines(text, skipped, width)
+    cells, kinds = _parse(lines, text.delimiter, width, dialect.kinds, dialect.decimal)
     if len(cells) != widths.total():
         raise InputError(f"The rows of {name} cannot be told apart. Check its quotation marks.")
-    cells.index += header.rows + 1
-    return Body(header.labels, cells, text.delimiter, decimal)
+    cells.index += rows_before + skipped + 1
+    return cells.drop(columns=range(columns, width)), dialect._replace(kinds=kinds)
+
+
+def guessed_delimiter(start: bytes, delimiter: str | None) -> str:
+    with _long_fields():
+        return _with_delimiter(start, delimiter).delimiter

@@ -1,19 +1,20 @@
 """One reader for the table formats that surveys come in."""
 
+import errno
 import os
 import tempfile
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
 
 from ..errors import InputError, listing, require_choice
-from . import typed_files, workbooks
+from . import parquet_pieces, typed_files, workbooks
 from .archives import ZIP, check_size, unpacked
 from .decoding import decode
-from .delimited import read_delimited
+from .delimited import dialect_of, read_rows
 from .frames import Body, to_frame
 from .grid import find_header
 from .missing_codes import Codes, blank_out, by_column
@@ -31,7 +32,8 @@ def first_bytes(path: Path, count: int = 8) -> bytes:
 def reading(path: Path) -> Iterator[None]:
     """Turn whatever goes wrong with this file into a message."""
     try:
-        first_bytes(path)
+        if not path.is_dir():
+            first_bytes(path)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     try:
@@ -39,6 +41,11 @@ def reading(path: Path) -> Iterator[None]:
     except (InputError, ImportError, MemoryError):
         raise
     except Exception as error:  # each library has errors of its own for a damaged file
+        if getattr(error, "errno", None) in (errno.ENOSPC, errno.EFBIG, errno.EDQUOT):
+            raise InputError(
+                f"There is no room in {tempfile.gettempdir()} to unpack {path.name}. Make some, or "
+                "name another folder in the environment variable TMPDIR."
+            ) from None
         raise InputError(
             f"{path.name} is damaged, protected, or not a table in a known format ({error}). Save "
             "it again as CSV or Excel."
@@ -59,7 +66,7 @@ class _Reader:
     encoding: str | None
     limit: float
 
-    def read(self, path: Path) -> pd.DataFrame:
+    def read(self, path: Path, suffix: str) -> pd.DataFrame:
         start = first_bytes(path)
         if start.startswith(b"PAR1"):
             frame = typed_files.read_parquet(path, self.limit, self.name)
@@ -68,19 +75,24 @@ class _Reader:
             return self._from_sheet(workbooks.read_workbook(path, self.sheet, self.name))
         if start.startswith(OLD_WORKBOOK):
             return self._from_sheet(workbooks.read_old_workbook(path, self.sheet, self.name))
-        if path.suffix.lower() in typed_files.READERS:
-            given = self.encoding, self.limit, self.name, self.notes
+        if suffix in typed_files.READERS:
+            given = suffix, self.encoding, self.limit, self.name, self.notes
             return typed_files.tidied(typed_files.read_statistical(path, *given), self.text)
-        body = read_delimited(
-            decode(path.read_bytes(), self.encoding, self.name, self.notes).encode(),
-            self.name,
-            self.notes,
-            self.text,
-            self.header,
-            self.delimiter,
-            self.decimal,
-        )
-        return to_frame(body, self.name, self.notes, self.text, self.decimal)
+        content = decode(path.read_bytes(), self.encoding, self.name, self.notes).encode()
+        options = self.text, self.header, self.delimiter, self.decimal
+        dialect = dialect_of(content, self.name, self.notes, *options)
+        cells, dialect = read_rows(content, dialect, self.name)
+        del content
+        return to_frame(dialect.body(cells), self.name, self.notes, self.text, self.decimal)
+
+    def read_folder(self, path: Path) -> pd.DataFrame:
+        frames = []
+        size = 0
+        for frame in parquet_pieces.pieces(path, None):
+            size += frame.memory_usage(deep=True).sum()
+            check_size(size, self.limit, f"{self.name}, unpacked,")
+            frames.append(frame)
+        return typed_files.tidied(pd.concat(frames), self.text)
 
     def _from_sheet(self, sheet: workbooks.Sheet) -> pd.DataFrame:
         header = find_header(sheet.rows, self.name, self.notes, self.text, self.header)
@@ -121,7 +133,7 @@ def read_table(
     files are read as the codes.
 
     Args:
-        path: The file.
+        path: The file, or a folder of Parquet files.
         text: Columns that stay text, such as the area's, so that leading zeros are kept.
         sheet: The sheet of a workbook that has several.
         header: The row of the column names, counted from 1.
@@ -148,9 +160,12 @@ def read_table(
     reader = _Reader(
         path.name, notes, folded, sheet, header, delimiter, decimal, encoding, max_file_mb
     )
-    with reading(path), tempfile.TemporaryDirectory() as folder:
-        check_size(path.stat().st_size, max_file_mb, path.name)
-        frame = reader.read(unpacked(path, first_bytes(path), Path(folder), max_file_mb))
+    with reading(path), ExitStack() as stack:
+        if path.is_dir():
+            frame = reader.read_folder(path)
+        else:
+            check_size(path.stat().st_size, max_file_mb, path.name)
+            frame = reader.read(*unpacked(path, first_bytes(path), max_file_mb, stack))
     # Among labels, 99 may well be an area.
     others = [label for label in frame if label.casefold() not in folded]
     blank_out(frame, by_column(missing_codes, others), path.name, notes)

@@ -2,6 +2,7 @@
 
 import math
 import re
+import warnings
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
@@ -17,7 +18,7 @@ from .labels import factorize, label_key
 from .table import Floats, Table
 
 if TYPE_CHECKING:
-    from formulaic import SimpleFormula
+    from formulaic import ModelSpec, SimpleFormula
 
 _MOST_CELLS = 1e7  # a wider matrix is not built, if it has more columns than rows anyway
 
@@ -119,9 +120,9 @@ class Formula:
         return re.sub(r"\bv\d+_", lambda found: self.columns.get(found[0], found[0]), text)
 
     def _evaluate(
-        self, frame: dict[str, Floats | pd.Categorical], rows: int
-    ) -> tuple[list[str], Floats]:
-        from formulaic.errors import FormulaicError
+        self, frame: dict[str, Floats | pd.Categorical], rows: int, coding: "ModelSpec | None"
+    ) -> "Design":
+        from formulaic.errors import DataMismatchWarning, FormulaicError
         from formulaic.transforms import TRANSFORMS
 
         ready = frame | {"1": np.ones(rows)}
@@ -129,24 +130,44 @@ class Formula:
         if names and all(isinstance(ready.get(name), np.ndarray) for name in names):
             # A sum of numeric columns needs no formulaic, which takes longer than a small fit.
             values = np.column_stack([ready[name] for name in names])
-            return ["Intercept" if name == "1" else name for name in names], values
-        self._check_width(frame, rows)
+            return Design(["Intercept" if name == "1" else name for name in names], values)
+
+        if coding is None:
+            self._check_width(frame, rows)
         context = FUNCTIONS | {"factor": TRANSFORMS["C"]}
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), warnings.catch_warnings():
+                warnings.simplefilter("error", DataMismatchWarning)
                 data = pd.DataFrame(frame, index=range(rows))
-                matrix = self.terms.get_model_matrix(
+                terms = self.terms if coding is None else coding
+                matrix = terms.get_model_matrix(
                     data, context=context, na_action="ignore", output="numpy"
                 )
+        except DataMismatchWarning as mismatch:
+            terms = [name for name in self.factors_by_term() if re.search(r"\b(C|factor)\(", name)]
+            levels = re.findall(r"\{(.*?)\}", re.sub(r"np\.\w+\((.*?)\)", r"\1", str(mismatch)))
+            raise InputError(
+                f"In population, {listing(terms)} has levels that no sampled unit has "
+                f"({', '.join(levels)}), so the model cannot predict there. Join each new level to "
+                "one that was sampled."
+            ) from None
         except (FormulaicError, TypeError, ValueError, ArithmeticError) as error:
             raise InputError(
                 f"The formula cannot be evaluated: {self._named(str(error))}"
             ) from None
         names = list(matrix.model_spec.column_names)
-        return names, np.asarray(matrix, float).reshape(rows, len(names))
+        return Design(names, np.asarray(matrix, float).reshape(rows, len(names)), matrix.model_spec)
 
-    def matrix(self, table: Table, coded: Mapping[str, pd.Categorical] | None = None) -> "Design":
-        """``coded`` holds any categorical columns that have been recoded."""
+    def matrix(
+        self,
+        table: Table,
+        coded: Mapping[str, pd.Categorical] | None = None,
+        coding: "ModelSpec | None" = None,
+    ) -> "Design":
+        """``coded`` holds any categorical columns that have been recoded.
+
+        With another design's ``coding``, every term has the levels that it had there.
+        """
         coded = coded or {}
         _, labels = self.variables(table, coded)
         frame = {}
@@ -157,15 +178,16 @@ class Formula:
                 frame[alias] = coded[name] if name in coded else categorical(table.column(name))
             else:
                 frame[alias] = table.numbers(name)
-        names, values = self._evaluate(frame, len(table))
-        names = [self._named(name) for name in names]
+        found = self._evaluate(frame, len(table), coding)
+        names, values = list(map(self._named, found.names)), found.values
         for name, column in zip(names, values.T, strict=True):
             table.refuse(
                 ~np.isfinite(column), name, "not finite", "Check what the formula does to them."
             )
         if not names:
             raise InputError("The formula has no terms. Write 'y ~ 1' for a mean alone.")
-        return Design(["intercept" if name == "Intercept" else name for name in names], values)
+        names = ["intercept" if name == "Intercept" else name for name in names]
+        return Design(names, values, found.coding)
 
 
 def categorical(column: pd.Series) -> pd.Categorical:
@@ -184,11 +206,10 @@ def categorical(column: pd.Series) -> pd.Categorical:
 class Design:
     names: list[str]
     values: Floats
+    coding: "ModelSpec | None" = None  # a plain sum of numbers needs none
 
     def basis(self, rows: slice | NDArray[np.bool_] = slice(None), what: str = "rows") -> Floats:
-        """Return T for which ``values[rows] @ T`` is orthonormal, so that units and offsets cannot
-        hurt.
-        """
+        """Return T for which ``values[rows] @ T`` is orthonormal, whatever the units."""
         x = self.values[rows]
         if len(x) <= x.shape[1]:
             raise InputError(

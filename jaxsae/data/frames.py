@@ -1,6 +1,7 @@
 """From the cells under a header to a DataFrame of numbers and text."""
 
-from collections.abc import Collection
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..errors import InputError
-from .columns import Reading, ambiguity, percent_note
+from .columns import Reading, Witnesses, ambiguity, percent_note
 from .grid import Cells, Column, data_rows
 from .text_numbers import as_text, is_code
 
@@ -24,20 +25,32 @@ class Body(NamedTuple):
     decimal: str | None = None  # that any columns of fractions were parsed with
 
 
-def _named_columns(body: Body, name: str) -> dict[str, Column]:
-    columns: dict[str, Column] = {}
-    for place, label in enumerate(body.labels):
+class Piece(NamedTuple):
+    """Rows of data, with none that is blank, a footnote, or the header again."""
+
+    columns: list[Column]
+    numbers: pd.Index
+
+
+class Types(NamedTuple):
+    """What each column of a whole table holds."""
+
+    labels: dict[int, str]  # by place; a column with no heading and no cells has none
+    readings: dict[int, Reading]  # of the columns of text that are numbers
+    decimal: str
+
+
+def piece_of(body: Body, name: str, notes: list[str]) -> Piece:
+    columns: list[Column] = []
+    for place in range(len(body.labels)):
         given = body.cells.pop(place)
-        column = given if pd.api.types.is_numeric_dtype(given) else Cells.of(given)
-        if not label and isinstance(column, Cells) and not column.levels:
-            continue
-        label = label or f"column {place + 1}"
-        if label in columns:
-            raise InputError(
-                f"{name} has two columns called {label!r}. Rename one, or pass --header."
-            )
-        columns[label] = column
-    return columns
+        columns.append(given if pd.api.types.is_numeric_dtype(given) else Cells.of(given))
+    numbers = body.cells.index
+    rows = data_rows(list(zip(body.labels, columns, strict=True)), numbers, name, notes)
+    if rows.all():
+        return Piece(columns, numbers)
+    kept = [column.at(rows) if isinstance(column, Cells) else column[rows] for column in columns]
+    return Piece(kept, numbers[rows])
 
 
 def _decimal_mark(readings: dict[str, Reading], body: Body, name: str, notes: list[str]) -> str:
@@ -50,11 +63,62 @@ def _decimal_mark(readings: dict[str, Reading], body: Body, name: str, notes: li
         return min(shown, default=".")
     label, cell = next(iter(unsure.items()))
     doubt = ambiguity(cell, label, name)
-    has_commas = any("," in cell for cell in unsure.values())
-    if body.delimiter == ";" or shown or (has_commas and body.delimiter != ","):
+    # Between commas, one within quotes is a thousands separator. A point could be either thing.
+    if body.delimiter != "," or shown or any("." in cell for cell in unsure.values()):
         raise InputError(f"{doubt} Say which mark is decimal with --decimal . or --decimal ,")
     notes.append(f"{doubt} The point was taken as decimal. If it is not, pass --decimal ,")
     return "."
+
+
+def _labels(body: Body, is_empty: Sequence[bool], name: str) -> dict[int, str]:
+    labels: dict[int, str] = {}
+    for place, label in enumerate(body.labels):
+        if label or not is_empty[place]:
+            label = label or f"column {place + 1}"
+            if label in labels.values():
+                raise InputError(
+                    f"{name} has two columns called {label!r}. Rename one, or pass --header."
+                )
+            labels[place] = label
+    return labels
+
+
+def types_of(
+    pieces: Iterable[Piece],
+    body: Body,
+    name: str,
+    notes: list[str],
+    text: Collection[str],
+    decimal: str | None,
+) -> Types:
+    """Go through a table once. ``text`` names, in lower case, the columns that stay text."""
+    witnesses = defaultdict[int, Witnesses](Witnesses)
+    rows = 0
+    for piece in pieces:
+        rows += len(piece.numbers)
+        for place, column in enumerate(piece.columns):
+            if isinstance(column, Cells) and body.labels[place].casefold() not in text:
+                witnesses[place].add(column.levels, column.codes)
+    if not rows:
+        raise InputError(f"{name} has a header but no rows.")
+    is_empty = [k in witnesses and not witnesses[k].levels for k in range(len(body.labels))]
+    labels = _labels(body, is_empty, name)
+    readings = {}
+    for place in sorted(witnesses.keys() & labels.keys()):
+        levels = witnesses[place].levels
+        has_codes = any(isinstance(level, str) and is_code(level) for level in levels)
+        if not has_codes and (reading := witnesses[place].reading()).is_numeric:
+            readings[place] = reading
+    by_label = {labels[place]: reading for place, reading in readings.items()}
+    mark = decimal or _decimal_mark(by_label, body, name, notes)
+    for label, reading in by_label.items():
+        if decimal and decimal not in reading.marks:
+            raise InputError(
+                f"The numbers in column {label!r} of {name} do not fit --decimal {decimal}"
+            )
+        if reading.sign == "%":
+            notes.append(percent_note(label))
+    return Types(labels, readings, mark)
 
 
 def _whole_if_possible(values: NDArray[np.float64]) -> NDArray[np.number]:
@@ -66,10 +130,11 @@ def _as_labels(codes: NDArray[np.integer], levels: list[object]) -> pd.Series:
     return pd.Series(np.array([*levels, None], object)[codes])
 
 
-def _as_numbers(cells: Cells, reading: Reading, decimal: str) -> NDArray[np.number] | pd.Series:
+def _as_numbers(cells: Cells, whole: Reading, decimal: str) -> NDArray[np.number] | pd.Series:
     """With markers the column stays text, but its numbers are put plainly, so only those fail."""
+    reading = Reading.of(cells.levels, cells.codes, whole)
     values = reading.values(decimal)
-    if not reading.markers.any():
+    if not whole.markers.any():
         return _whole_if_possible(np.append(values, np.nan)[cells.codes])
     levels = list(cells.levels)
     for place in np.flatnonzero(reading.readable):
@@ -78,42 +143,28 @@ def _as_numbers(cells: Cells, reading: Reading, decimal: str) -> NDArray[np.numb
     return _as_labels(cells.codes, levels)
 
 
-def to_frame(
-    body: Body, name: str, notes: list[str], text: Collection[str], decimal: str | None
-) -> pd.DataFrame:
-    """``text`` names, in lower case, the columns that stay text."""
-    numbers = body.cells.index
-    columns = _named_columns(body, name)
-    rows = data_rows(columns, numbers, name, notes)
-    readings = {}
-    for label, column in columns.items():
-        if not isinstance(column, Cells):
-            continue
-        columns[label] = column = column if rows.all() else column.at(rows)
-        has_codes = any(isinstance(level, str) and is_code(level) for level in column.levels)
-        if label.casefold() not in text and not has_codes:
-            reading = Reading.of(column.levels, column.codes)
-            if reading.is_numeric:
-                readings[label] = reading
-    mark = decimal or _decimal_mark(readings, body, name, notes)
-
+def typed(piece: Piece, types: Types, text: Collection[str]) -> pd.DataFrame:
+    """Convert the columns that have a label in ``types``. The piece is used up, to spare memory."""
     frame = {}
-    for label in list(columns):
-        column = columns.pop(label)
+    columns = dict(enumerate(piece.columns))
+    piece.columns.clear()
+    for place, label in types.labels.items():
+        column = columns.pop(place)
         if not isinstance(column, Cells):
-            frame[label] = _whole_if_possible(column.to_numpy(float, na_value=np.nan)[rows])
-        elif label in readings:
-            if decimal and decimal not in readings[label].marks:
-                raise InputError(
-                    f"The numbers in column {label!r} of {name} do not fit --decimal {decimal}"
-                )
-            if readings[label].sign == "%":
-                notes.append(percent_note(label))
-            frame[label] = _as_numbers(column, readings[label], mark)
+            frame[label] = _whole_if_possible(column.to_numpy(float, na_value=np.nan))
+        elif place in types.readings:
+            frame[label] = _as_numbers(column, types.readings[place], types.decimal)
         elif label.casefold() in text:
             frame[label] = _as_labels(column.codes, [as_text(cell) for cell in column.levels])
         else:
             frame[label] = _as_labels(column.codes, column.levels)
     table = pd.DataFrame(frame, copy=False)
-    table.index = numbers[rows]
+    table.index = piece.numbers
     return table
+
+
+def to_frame(
+    body: Body, name: str, notes: list[str], text: Collection[str], decimal: str | None
+) -> pd.DataFrame:
+    piece = piece_of(body, name, notes)
+    return typed(piece, types_of([piece], body, name, notes, text, decimal), text)

@@ -131,17 +131,17 @@ def _footnotes(filled: NDArray[np.integer]) -> NDArray[np.bool_]:
 
 
 def data_rows(
-    columns: dict[str, Column], numbers: pd.Index, name: str, notes: list[str]
+    columns: Sequence[tuple[str, Column]], numbers: pd.Index, name: str, notes: list[str]
 ) -> NDArray[np.bool_]:
     """Flag the rows that are not blank, a footnote, or the header once more."""
     filled = np.zeros(len(numbers), np.int32)
     repeats = np.zeros(len(numbers), np.int32)
-    for label, column in columns.items():
+    for label, column in columns:
         filled += _is_filled(column)
         if isinstance(column, Cells):
             repeats += column.equal_to(label)
     if not filled.any():
-        raise InputError(f"{name} has a header but no rows.")
+        return filled > 0
     skipped = {
         "footnotes": _footnotes(filled),
         "the header again": (repeats == filled) & (filled > 1),

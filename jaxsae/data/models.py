@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -14,6 +15,9 @@ from .formula import Formula
 from .plausible import doubt_far_values
 from .survey import Areas, Survey, read_areas, read_survey
 from .table import Floats, Key, Table
+
+if TYPE_CHECKING:
+    from formulaic import ModelSpec
 
 
 @dataclass(frozen=True)
@@ -83,6 +87,7 @@ class UnitData:
     y: Floats
     covariates: Covariates
     columns: Floats  # the model's, as the formula gives them
+    coding: "ModelSpec | None"  # of their categories
     shares: dict[str, Floats]  # the population means of those for which shares were given
 
     def population_means(self, known: dict[str, object] | None) -> Floats:
@@ -155,6 +160,7 @@ def read_unit_data(
         y=survey.sample.numbers(parsed.response),
         covariates=Covariates(design.names, design.values @ basis, basis),
         columns=design.values,
+        coding=design.coding,
         shares=shares_by_column(categories),
     )
 

@@ -1,5 +1,7 @@
 """Writing tables so that text stays text, and an old file is replaced whole or not at all."""
 
+import gc
+import io
 import json
 import math
 import mimetypes
@@ -7,10 +9,12 @@ import os
 import re
 import secrets
 import shutil
+import sys
+import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,15 +23,26 @@ from ..errors import InputError, listing, optional_module
 from .grid import FORMULA_STARTS
 from .text_numbers import as_text
 
+if TYPE_CHECKING:
+    from openpyxl import Workbook
+
 _NO_CHARACTER = "\uffff"
+_LONG_CODE = 10**15  # Excel keeps fifteen digits
+_LONGEST_CELL = 32_767
 _COLUMN_WIDTHS = 13, 120
 _NEEDS = {".csv": None, ".tsv": None, ".json": None, ".xlsx": "openpyxl", ".parquet": "pyarrow"}
 _IN_PIECES = ".csv", ".tsv", ".parquet"
 
 
+def _is_stream(path: str | os.PathLike[str]) -> bool:
+    return Path(path).is_fifo() or Path(path).is_char_device()
+
+
 def check_writable(path: str | os.PathLike[str]) -> None:
     target = Path(path).resolve()
-    if target.is_dir() or not target.parent.is_dir() or not os.access(target.parent, os.W_OK):
+    if not _is_stream(path) and (
+        target.is_dir() or not target.parent.is_dir() or not os.access(target.parent, os.W_OK)
+    ):
         raise InputError(
             f"Cannot write {path}. Give a file name in a folder that exists and can be written."
         )
@@ -66,22 +81,40 @@ def check_page_path(path: str | os.PathLike[str]) -> None:
 
 
 @contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a temporary path that takes the place of ``path`` once it is complete."""
-    check_writable(path)
-    target = Path(path).resolve()
+def _passed_on(stream: Path) -> Iterator[Path]:
+    """Some formats cannot be written in order, so a pipe gets a copy of the finished file."""
+    with tempfile.TemporaryDirectory() as folder:
+        yield (temporary := Path(folder, stream.name))
+        with temporary.open("rb") as source, stream.open("wb") as target:
+            shutil.copyfileobj(source, target)
+
+
+@contextmanager
+def _moved_over(target: Path) -> Iterator[Path]:
     temporary = target.with_name(f".{secrets.token_hex(6)}{target.suffix}")
     try:
+        if target.exists():  # a private file's successor is private from the start
+            temporary.touch(0o600)
         yield temporary
         if target.exists():
             shutil.copymode(target, temporary)
         os.replace(temporary, target)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+@contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
+    """Yield a temporary path that takes the place of ``path`` once it is complete."""
+    check_writable(path)
+    writing = _passed_on(Path(path)) if _is_stream(path) else _moved_over(Path(path).resolve())
+    try:
+        with writing as temporary:
+            yield temporary
     except OSError as error:
         raise InputError(
             f"Cannot write {path}: {error.strerror}. Is it open elsewhere, or the disk full?"
         ) from None
-    finally:
-        temporary.unlink(missing_ok=True)
 
 
 def _quoted(cell: object) -> object:
@@ -113,16 +146,39 @@ def plain(value: object) -> str | float | None:
 
 
 def _escaped(value: object) -> object:
-    """A workbook cannot hold control characters, so they take its own escaped form."""
+    """A workbook would round a long code, and holds some characters only in an escaped form."""
+    if isinstance(value, int) and abs(value) >= _LONG_CODE:
+        return str(value)
     if not isinstance(value, str):
         return value
-    unsafe = r"[\0-\x08\x0b-\x1f]|_(?=x[0-9A-Fa-f]{4}_)"
+    if len(value) > _LONGEST_CELL:
+        raise InputError(
+            f"A workbook's cell cannot hold the {len(value):,} characters of {value[:30]!r}. "
+            "Shorten that text, or write CSV or Parquet."
+        )
+    unsafe = r"[\0-\x08\x0b-\x1f\ud800-\udfff\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4})"
     return re.sub(unsafe, lambda found: f"_x{ord(found[0]):04X}_", value)
 
 
 class Sheet(NamedTuple):
     table: pd.DataFrame
     formats: pd.DataFrame | None = None  # each cell's number format
+
+
+def _as_bytes(book: "Workbook") -> bytes:
+    """openpyxl spools each sheet to disk. If that fails, what it leaves open complains again."""
+    content = io.BytesIO()
+    complain = sys.unraisablehook
+    sys.unraisablehook = lambda _: None
+    try:
+        book.save(content)
+        return content.getvalue()
+    except OSError as error:
+        failure = OSError(error.errno, error.strerror)  # which holds on to none of those files
+    finally:
+        gc.collect()
+        sys.unraisablehook = complain
+    raise failure
 
 
 def write_sheets(sheets: dict[str, Sheet], path: str | os.PathLike[str]) -> None:
@@ -147,7 +203,7 @@ def write_sheets(sheets: dict[str, Sheet], path: str | os.PathLike[str]) -> None
         if formats is not None:
             page.auto_filter.ref = page.dimensions
     with replacing(path) as temporary:
-        book.save(temporary)
+        temporary.write_bytes(_as_bytes(book))
 
 
 def _with_one_type_each(table: pd.DataFrame) -> pd.DataFrame:

@@ -1,6 +1,5 @@
 """Area-level data with a row for each area and time."""
 
-import warnings
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,19 +8,23 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from ..errors import InputError, listing
-from .labels import label_key, match
+from .labels import match
 from .survey import Areas, areas_among, read_areas
 from .table import Floats, Key, Table, names_of
+from .times import clock
+from .value_labels import names_by_label
 
 Indices = NDArray[np.intp]
-_LAST_DAYS = 28  # a date from here on stands for the end of its month
+_MOST_PARTS = 5  # of the shortest gap, as in 2010, 2015 and 2022
+_EVEN = 1e-3
 
 
 @dataclass(frozen=True)
 class Panel:
     by_row: Areas  # an area at one time counts as an area of its own
     areas: Areas
-    times: pd.Index  # evenly spaced, in order
+    times: pd.Index  # in order
+    steps: Indices  # from the first time to each
     area: Indices  # of each row
     time: Indices
 
@@ -49,25 +52,21 @@ class Panel:
         )
 
 
-def _clock(times: list, name: str) -> Floats:
-    """Put numbers, dates, months (2024-03) or quarters (2024Q1) on one numeric scale."""
-    numbers = pd.to_numeric(pd.Series(map(label_key, times)), errors="coerce")
-    if numbers.notna().all():
-        return numbers.to_numpy(float)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # pandas remarks on each format that it must guess
-        dates = pd.DatetimeIndex([pd.to_datetime(str(time), errors="coerce") for time in times])
-    is_year_first = np.array([str(time).strip()[:4].isdigit() for time in times])
-    if unread := [
-        time for time, bad in zip(times, dates.isna() | ~is_year_first, strict=True) if bad
-    ]:
-        raise InputError(
-            f"{name!r} holds {listing(unread, 3)}, which is not a time. Use numbers, or dates "
-            "that start with the year, such as 2024-03-31, 2024-03 or 2024Q1."
-        )
-    if np.ptp(np.minimum(dates.day, _LAST_DAYS)) == 0:
-        return np.asarray(12.0 * dates.year + dates.month)
-    return np.asarray((dates - dates[0]) / pd.Timedelta(days=1))
+def _steps(readings: Floats, times: list, name: str) -> Indices:
+    """Count the times in the longest step that fits every gap a whole number of times."""
+    gaps = np.diff(readings)
+    if not len(gaps):
+        return np.zeros(1, np.intp)
+    for parts in range(1, _MOST_PARTS + 1) if gaps.min() else ():
+        counts = gaps * parts / gaps.min()
+        if np.abs(counts - counts.round()).max() < _EVEN:
+            return np.append(0, counts.round().cumsum()).astype(np.intp)
+    shortest = gaps.argmin()
+    raise InputError(
+        f"The times in {name!r} are not spaced by any common step: see that between "
+        f"{listing(times[shortest : shortest + 2])}. Number the times, and skip a number where the "
+        "survey skipped a time."
+    )
 
 
 def check_keys(table: Table, area: Key, time: str) -> None:
@@ -80,17 +79,18 @@ def check_keys(table: Table, area: Key, time: str) -> None:
 
 def read_panel(by_row: Areas, area: Key, time: str) -> Panel:
     table = by_row.table
-    areas = read_areas(Table(areas_among(table, area), table.name, table.notes), area)
+    listed = Table(areas_among(table, area), table.name, table.notes)
+    areas = replace(read_areas(listed, area), names=names_by_label([table], area, listed))
     codes, times = table.groups(time)
-    clock = _clock(times, time)
-    order = np.argsort(clock)
+    readings = clock(times, time)
+    order = np.argsort(readings)
     times = [times[place] for place in order]
-    steps = np.diff(clock[order])
-    if len(steps) and (steps.min() == 0 or np.ptp(steps) > 1e-3 * steps.min()):
-        widest = steps.argmin() if steps.min() == 0 else steps.argmax()
-        raise InputError(
-            f"The times in {time!r} are not evenly spaced: see the step between "
-            f"{listing(times[widest : widest + 2])}. If the survey skipped a time, add rows for "
-            "it with the estimate left missing. Otherwise number the times 1, 2, 3 and so on."
+    steps = _steps(readings[order], times, time)
+    if len(gaps := np.diff(steps)) and gaps.max() > 1:
+        widest = gaps.argmax()
+        table.note(
+            f"The times in {time!r} have gaps. That between {listing(times[widest : widest + 2])} "
+            f"counts as {gaps[widest]} steps."
         )
-    return Panel(by_row, areas, pd.Index(times), table.groups(area)[0], np.argsort(order)[codes])
+    places = np.argsort(order)[codes]
+    return Panel(by_row, areas, pd.Index(times), steps, table.groups(area)[0], places)

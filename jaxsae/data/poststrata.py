@@ -1,20 +1,22 @@
 """A sample of a binary outcome and its population, counted by kinds of unit."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ..errors import InputError
+from ..errors import InputError, listing
 from .census import whole_table
 from .formula import Formula
 from .labels import factorize, match
 from .models import Covariates
 from .plausible import doubt_far_values
 from .survey import Survey, areas_among, read_survey
-from .table import Floats, Key, Table, names_of
+from .table import VALUE_LABELS, Floats, Key, Table, names_of
+from .text_numbers import as_text
+from .value_labels import refuse_unlike_labels
 
 Indices = NDArray[np.intp]
 
@@ -31,7 +33,7 @@ class Poststrata:
     groups: dict[str, Indices]  # the level of each further grouping
     trials: Floats
     successes: Floats
-    unsampled: Indices
+    unsampled: Floats  # a weighted count need not be whole
 
 
 def _shared_levels(sample: Table, population: Table, key: Key) -> tuple[Indices, list]:
@@ -52,6 +54,12 @@ def _both_tables(sample: Table, population: Table, numbers: list[str], labels: l
         columns[name] = np.concatenate([sample.numbers(name), values])
     for name in labels:
         codes, levels = _shared_levels(sample, population, name)
+        if unseen := [levels[code] for code in np.setdiff1d(codes, codes[: len(sample)])]:
+            raise InputError(
+                f"{name!r} in population has {listing(unseen)}, which no sampled unit has, so the "
+                "formula cannot predict there. Join it to another level, or name the column in "
+                "groups= in place of the formula, which lets a level go unsampled."
+            )
         columns[name] = np.array(levels, object)[codes]
     frame = pd.DataFrame(columns, range(len(sample) + len(population)))
     return Table(frame, "sample and population")
@@ -74,7 +82,43 @@ def _areas_table(population: Table, area: Key, homes: Indices, counts: Floats) -
     is_constant = population.frame.groupby(homes).nunique(dropna=False).max() == 1
     for name in is_constant.index[is_constant].difference(areas.columns):
         areas[name] = population.frame[name].to_numpy()[np.unique(homes, return_index=True)[1]]
+    areas.attrs[VALUE_LABELS] = population.frame.attrs.get(VALUE_LABELS, {})
     return areas.assign(**{"population size": np.bincount(homes, counts)})
+
+
+def _cells_named(table: Table, columns: Sequence[str], rows: NDArray[np.bool_]) -> str:
+    cells = zip(*(table.column(name)[rows] for name in dict.fromkeys(columns)), strict=True)
+    return listing(dict.fromkeys(", ".join(map(as_text, cell)) for cell in cells), 4)
+
+
+def _check_cells(
+    sample: Table, columns: Sequence[str], sizes: Floats, trials: Floats, is_weighted: np.bool_
+) -> None:
+    """``sizes`` and ``trials`` are those of each sampled unit's cell."""
+    is_short = sizes < trials
+    if (is_wrong := (sizes == 0) if is_weighted else is_short).any():
+        raise InputError(
+            f"The population lacks, or has fewer units than the sample in, the cells "
+            f"{_cells_named(sample, columns, is_wrong)} of {listing(dict.fromkeys(columns))}. It "
+            "must include the sampled units, with the same values."
+        )
+    if is_short.any():
+        sample.note(
+            f"The weighted counts of {_cells_named(sample, columns, is_short)} are below their "
+            "samples, so those cells were taken to be wholly sampled."
+        )
+
+
+def _note_repeats(
+    census: Table, count: str, columns: Sequence[str], note: Callable[[str], None]
+) -> None:
+    """Rows that differ in some other column are parts of one cell, and rightly add up."""
+    traits = census.frame.drop(columns=census.column(count).name)
+    if (is_repeated := traits.duplicated().to_numpy()).any():
+        note(
+            f"population lists the cells {_cells_named(census, columns, is_repeated)} more than "
+            "once, and their counts were added up. Remove any row that is a mere repeat."
+        )
 
 
 def read_poststrata(
@@ -91,9 +135,9 @@ def read_poststrata(
     census.refuse(census.is_missing(area), area, "missing", "Give every row an area.")
     homes, _ = census.groups(area)
     counts = census.numbers_or_constant(1 if count is None else count)
-    is_whole = (counts >= 0) & (counts % 1 == 0)
-    census.refuse(~is_whole, count, "not a whole number of units", "Correct it.")
+    census.refuse(~(counts >= 0), count, "missing or negative", "Give each cell's number of units.")
     numbers, labels = parsed.variables(Table(sample, "sample"))
+    refuse_unlike_labels(Table(sample, "sample"), census, [area, *numbers, *labels, *groups])
     survey = read_survey(
         sample,
         area,
@@ -121,13 +165,11 @@ def read_poststrata(
     _, example, kind = np.unique(traits, axis=0, return_index=True, return_inverse=True)
     own, theirs = np.split(kind, [len(y)])
     trials = np.bincount(own, np.ones(len(y)), len(example))
-    unsampled = (np.bincount(theirs, counts, len(example)) - trials).astype(np.intp)
-    survey.sample.refuse(
-        unsampled[own] < 0,
-        formula,
-        "given covariates or groups that the population lacks",
-        "The population must include the sampled units, with the same values.",
-    )
+    sizes = np.bincount(theirs, counts, len(example))
+    cell = [*names_of(area), *numbers, *labels, *(name for key in groups for name in names_of(key))]
+    _check_cells(survey.sample, cell, sizes[own], trials[own], is_weighted=np.any(counts % 1))
+    if count is not None:
+        _note_repeats(census, count, cell, survey.sample.note)
     return Poststrata(
         survey=survey,
         y=y,
@@ -137,5 +179,5 @@ def read_poststrata(
         groups={name: codes[example] for name, codes in levels.items()},
         trials=trials,
         successes=np.bincount(own, y, len(example)),
-        unsampled=unsampled,
+        unsampled=np.maximum(sizes - trials, 0),
     )

@@ -58,7 +58,7 @@ class Predictors:
         coded = {name: self._coded(piece, name) for name in self.labels}
         for name in self.numbers:
             piece.numbers(name)  # refuses text, which would otherwise be taken for categories
-        columns = self.data.formula.matrix(piece, coded).values
+        columns = self.data.formula.matrix(piece, coded, self.data.coding).values
         centred = (columns - self._centre).T
         self._tally.add(areas, [np.ones(len(piece)), *centred, *centred**2])
         return columns

@@ -4,16 +4,16 @@ from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from scipy.sparse import csr_array, diags_array, issparse
 
 from ..errors import InputError
 from .adjacency import as_map, touching
 from .labels import factorize, label_key, match
 from .survey import Areas
-from .table import Floats, Table
+from .table import Table
 
 
-def _from_pairs(table: Table, areas: Areas) -> Floats:
+def _from_pairs(table: Table, areas: Areas) -> csr_array:
     ends = []
     for name in ("from", "to"):
         table.refuse(table.is_missing(name), name, "missing", "Fill it in.")
@@ -21,9 +21,8 @@ def _from_pairs(table: Table, areas: Areas) -> Floats:
         ends.append(match(levels, list(areas.labels), "proximity")[codes])
     repeated = pd.Index(ends[0] * len(areas) + ends[1]).duplicated()
     table.refuse(repeated, "to", "repeated", "List each pair once.")
-    matrix = np.zeros((len(areas), len(areas)))
-    matrix[ends[0], ends[1]] = table.numbers("weight") if len(table.frame.columns) > 2 else 1
-    return matrix
+    weights = table.numbers("weight") if len(table.frame.columns) > 2 else np.ones(len(table))
+    return csr_array((weights, (ends[0], ends[1])), (len(areas), len(areas)))
 
 
 def _order(given: Iterable[object], areas: Areas) -> np.ndarray | None:
@@ -37,7 +36,7 @@ def _order(given: Iterable[object], areas: Areas) -> np.ndarray | None:
     return np.argsort(match(headings, list(areas.labels), "proximity"))
 
 
-def _from_frame(frame: pd.DataFrame, areas: Areas) -> Floats:
+def _from_frame(frame: pd.DataFrame, areas: Areas) -> csr_array:
     """Labels may head the columns, the rows, or both. An axis without them follows the other."""
     if frame.shape == (len(areas), len(areas) + 1):
         frame = frame.set_index(frame.columns[0])
@@ -52,35 +51,36 @@ def _from_frame(frame: pd.DataFrame, areas: Areas) -> Floats:
     return matrix[columns if rows is None else rows][:, rows if columns is None else columns]
 
 
-def _from_array(source: object, areas: Areas) -> Floats:
+def _from_array(source: object, areas: Areas) -> csr_array:
     try:
-        matrix = np.array(source.toarray() if hasattr(source, "toarray") else source, float)
+        matrix = source if issparse(source) else np.array(source, float)
     except (TypeError, ValueError):
         matrix = np.zeros(0)
     count = len(areas)
-    if matrix.shape != (count, count):
+    if getattr(matrix, "shape", ()) != (count, count):
         raise InputError(
             f"proximity must be a {count} by {count} matrix, or a table of from, to and weight."
         )
-    return matrix
+    return csr_array(matrix, dtype=float, copy=True)
 
 
-def _both_ways(matrix: Floats, areas: Areas) -> Floats:
+def _both_ways(matrix: csr_array, areas: Areas) -> csr_array:
     """Nearest neighbours need not be mutual, but a list in which none is names each pair once."""
-    one_way = (matrix > 0) & (matrix.T == 0)
+    links = matrix.sign()
+    one_way = (links - links.multiply(links.T)).sum(axis=1)
     if not one_way.any():
         return matrix
-    if np.array_equal(one_way, matrix > 0):
+    if one_way.sum() == links.nnz:
         areas.table.note("proximity lists each pair one way only, and was made symmetric.")
         return matrix + matrix.T
     areas.table.note(
-        f"Some neighbours of {areas.named(one_way.any(axis=1))} are listed one way only, and were "
+        f"Some neighbours of {areas.named(one_way > 0)} are listed one way only, and were "
         "used so. If they are mutual, list the reverse pairs too."
     )
     return matrix
 
 
-def _weights(source: object, areas: Areas) -> Floats:
+def _weights(source: object, areas: Areas) -> csr_array:
     if shapes := as_map(source):
         matrix = touching(shapes, areas)
     elif {"from", "to"} <= set(map(label_key, getattr(source, "columns", ()))):
@@ -89,30 +89,32 @@ def _weights(source: object, areas: Areas) -> Floats:
         matrix = _from_frame(source, areas)
     else:
         matrix = _from_array(source, areas)
-    usable = np.isfinite(matrix) & (matrix >= 0)
-    areas.refuse(~usable.all(axis=1), "proximity is missing or negative", "Correct it.")
-    areas.refuse(np.diagonal(matrix) != 0, "An area is its own neighbour", "Set the diagonal to 0.")
-    matrix = _both_ways(matrix, areas)
-    if not matrix.any():
+    rows = np.repeat(np.arange(len(areas)), np.diff(matrix.indptr))
+    faults = np.bincount(rows, ~(np.isfinite(matrix.data) & (matrix.data >= 0)), len(areas))
+    areas.refuse(faults > 0, "proximity is missing or negative", "Correct it.")
+    areas.refuse(matrix.diagonal() != 0, "An area is its own neighbour", "Set the diagonal to 0.")
+    matrix.eliminate_zeros()
+    if not matrix.nnz:
         raise InputError("proximity gives no area a neighbour. Fit the model without it.")
-    return matrix
+    return csr_array(_both_ways(matrix, areas))
 
 
-def read_links(source: object, areas: Areas) -> NDArray[np.bool_]:
-    """Return a symmetric matrix that says only whether two areas are neighbours."""
+def read_links(source: object, areas: Areas) -> csr_array:
+    """Return a symmetric matrix with 1 for each pair of neighbours."""
     matrix = _weights(source, areas)
-    links = matrix > 0
-    is_even = np.allclose(matrix, links * matrix.max(axis=1, keepdims=True))
-    if not is_even or np.any(links != links.T):
+    links = matrix.sign()
+    largest = matrix.max(axis=1).toarray().ravel()
+    is_even = np.allclose(matrix.data, np.repeat(largest, np.diff(matrix.indptr)))
+    if not is_even or (links != links.T).nnz:
         areas.table.note("This model counts all neighbours alike, and each pair both ways.")
-    return links | links.T
+    return csr_array((links + links.T).sign())
 
 
-def read_proximity(source: object, areas: Areas) -> Floats:
+def read_proximity(source: object, areas: Areas) -> csr_array:
     """Return a square matrix with rows that sum to 1, or to 0 for an island."""
     matrix = _weights(source, areas)
     sums = matrix.sum(axis=1)
     if np.any((sums > 0) & (np.abs(sums - 1) > 1e-6)):
         areas.table.note("The rows of the proximity matrix were scaled to sum to 1.")
-        matrix /= np.where(sums, sums, 1)[:, None]
+        matrix = csr_array(diags_array(1 / np.where(sums, sums, 1)) @ matrix)
     return matrix

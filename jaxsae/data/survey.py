@@ -12,6 +12,7 @@ from ..errors import InputError, listing, require_choice
 from .area_rows import check_rows
 from .labels import factorize, match
 from .table import Floats, Key, Table, names_of
+from .value_labels import names_by_label, with_codes_of
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Areas:
     doubts: dict[str, NDArray[np.bool_]] = field(default_factory=dict)
     # If they come from a census: reads a further column of it, for these labels.
     from_census: Callable[[str, pd.Index], NDArray] | None = None
+    names: dict[object, str] = field(default_factory=dict)  # by label, if a file labels its codes
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -42,6 +44,8 @@ class Areas:
     def labelled(self, taken: Collection[str]) -> dict[str, NDArray | pd.Index]:
         """The labels, and the columns of a key if it has several, under headings not ``taken``."""
         labels: dict[str, NDArray | pd.Index] = {"area": self.labels}
+        if self.names:
+            labels["area_name"] = np.array([self.names.get(k, k) for k in self.labels], object)
         for name in self.key:
             heading = f"area_{name}" if name in (*taken, "area", "outcome") else name
             labels[heading] = self.table.column(name).to_numpy()
@@ -95,7 +99,8 @@ class Survey:
         return np.array([self.totals(column) for column in values.T]).reshape(-1, len(self.areas)).T
 
 
-def listed_areas(table: Table, area: Key) -> Areas:
+def listed_areas(table: Table, area: Key, *others: Table) -> Areas:
+    """The ``others`` may have labels for the areas' codes."""
     table.refuse(table.is_missing(area), area, "missing", "Give every row an area.")
     codes, levels = factorize(table.labels(area))
     if twice := [levels[code] for code in np.flatnonzero(np.bincount(codes) > 1)]:
@@ -104,7 +109,8 @@ def listed_areas(table: Table, area: Key) -> Areas:
             "every column that tells the areas apart, such as the group that each lies in."
         )
     key = names_of(area) if len(names_of(area)) > 1 else ()
-    return Areas(table, pd.Index(levels, tupleize_cols=False), key=key)
+    names = names_by_label([table, *others], area, table)
+    return Areas(table, pd.Index(levels, tupleize_cols=False), key=key, names=names)
 
 
 def _with_sizes(areas: Areas, size: object) -> Areas:
@@ -184,16 +190,17 @@ def read_survey(
     """Check a sample's numeric and label columns, and match its rows to the areas."""
     whole = Table(sample, "sample")
     keep = usable_rows(whole, numbers, [area, *labels], missing, weights)
-    table = whole.subset(keep)
 
     if areas is None:
         if size is not None:
             raise InputError(f"size={size!r} names a column of areas. Pass that table as well.")
         # An area whose rows were all left out is still listed.
-        listed = Table(areas_among(whole, area), "sample", table.notes)
+        listed = Table(areas_among(whole, area), "sample", whole.notes)
     else:
-        listed = Table(areas, "areas", table.notes)
-    known = listed_areas(listed, area)
+        listed = Table(areas, "areas", whole.notes)
+        whole = with_codes_of(listed, whole, area)
+    table = whole.subset(keep)
+    known = listed_areas(listed, area, whole)
     codes, levels = factorize(table.labels(area))
     codes = match(levels, known.labels.tolist(), "The sample")[codes]
     n = np.bincount(codes, minlength=len(known))

@@ -1,6 +1,6 @@
 """A user's table, with checked access to its columns."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from numbers import Real
@@ -77,7 +77,15 @@ def _yes_no_coding(levels: Sequence[object]) -> dict[str, float] | None:
 class Table:
     """Reads columns without changing the caller's frame. What it interprets goes in ``notes``."""
 
-    def __init__(self, source: object, name: str, notes: list[str] | None = None) -> None:
+    def __init__(
+        self,
+        source: object,
+        name: str,
+        notes: list[str] | None = None,
+        whole: Callable[[str], Reading] | None = None,
+    ) -> None:
+        """If this is a piece of a table, ``whole`` says how a whole column of text reads."""
+        self._whole = whole
         self.frame = _as_frame(source, name)
         self.name = name
         self.notes = [] if notes is None else notes
@@ -174,7 +182,11 @@ class Table:
 
     def _reading(self, column: pd.Series) -> tuple[NDArray[np.intp], Reading]:
         codes, levels = pd.factorize(column.astype(object))
-        return codes, Reading.of(levels.tolist(), codes)
+        whole = None if self._whole is None else self._whole(str(column.name))
+        return codes, Reading.of(levels.tolist(), codes, whole)
+
+    def _all_levels(self, column: pd.Series, levels: Sequence[object]) -> Sequence[object]:
+        return levels if self._whole is None else self._whole(str(column.name)).levels
 
     def is_numeric(self, name: object) -> bool:
         """Whether a column is meant as numbers, even if ``numbers`` would refuse some cells."""
@@ -184,11 +196,12 @@ class Table:
         if pd.api.types.is_numeric_dtype(column):
             return True
         _, reading = self._reading(column)
-        return reading.is_numeric or _yes_no_coding(reading.levels) is not None
+        levels = self._all_levels(column, reading.levels)
+        return reading.is_numeric or _yes_no_coding(levels) is not None
 
     def _parse(self, column: pd.Series, name: object) -> Floats:
         codes, reading = self._reading(column)
-        if coding := _yes_no_coding(reading.levels):
+        if coding := _yes_no_coding(self._all_levels(column, reading.levels)):
             self.note(f"In {name!r}, {next(iter(coding))!r} counts as 1.")
             values = [coding.get(_fold(level), np.nan) for level in reading.levels]
             return np.array([*values, np.nan])[codes]
@@ -224,7 +237,9 @@ class Table:
                 continue
             codes, levels = pd.factorize(column.to_numpy(object))
             texts = list(map(_fold, levels))
-            others = [text for text in texts if text not in MISSING_TEXT]
+            is_doubtful = not MISSING_TEXT.isdisjoint(filter(None, texts))
+            seen = map(_fold, self._all_levels(column, texts)) if is_doubtful else []
+            others = [text for text in seen if text not in MISSING_TEXT]
             absent = MISSING_TEXT if others and all(map(is_number, others)) else {""}
             missing |= np.array([text in absent for text in texts] + [True])[codes]
         return missing
@@ -247,4 +262,4 @@ class Table:
         return distinct(self.labels(key), f"{key!r} in {self.name}")
 
     def subset(self, rows: NDArray[np.bool_]) -> "Table":
-        return self if rows.all() else Table(self.frame[rows], self.name, self.notes)
+        return self if rows.all() else Table(self.frame[rows], self.name, self.notes, self._whole)

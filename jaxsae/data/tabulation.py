@@ -104,6 +104,7 @@ def tabulate(
     areas, order = area_numbers.as_areas(census.notes)
     counts, rows, squared_weights = tally.sums[order, :3].T
     areas.refuse(counts == 0, f"{weights!r} is zero throughout population", "Leave out those rows.")
+    census.doubt_losses(areas, rows)
     sums, squares = np.split(tally.sums[order, 3:].T, 2)
     offsets = sums / counts
     variances = np.maximum(squares / counts - offsets**2, 0)

@@ -89,10 +89,9 @@ def _iconv_name(encoding: str) -> str:
 
 
 def read_statistical(
-    path: Path, encoding: str | None, limit: float, name: str, notes: list[str]
+    path: Path, suffix: str, encoding: str | None, limit: float, name: str, notes: list[str]
 ) -> pd.DataFrame:
     pyreadstat = optional_module("pyreadstat", "files")
-    suffix = path.suffix.lower()
     reader = getattr(pyreadstat, READERS[suffix])
 
     def read(encoding: str | None) -> pd.DataFrame:

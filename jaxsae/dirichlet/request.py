@@ -8,6 +8,7 @@ import numpy as np
 from jax.sharding import Mesh
 from numpy.typing import DTypeLike
 
+from .. import machine
 from ..data.census import Census
 from ..data.survey import Areas, finite_number, whole_number
 from ..data.table import Key
@@ -15,7 +16,7 @@ from ..errors import InputError, require_choice
 from ..indicators import Indicator
 from ..indicators.custom import check_indicators
 from ..results.posterior import INTERVALS
-from ..sampling.devices import check_memory, check_mesh, host_memory
+from ..sampling.devices import check_memory, check_mesh
 from ..sampling.interface import SAMPLERS
 from ..sampling.problem import Settings
 from .constraints.census import Knowledge, by_outcome, from_census
@@ -182,7 +183,7 @@ class Request:
 
     def settings(self, areas: int, units: int, arrays: int) -> Settings:
         """How to sample. Refuses a call if so many ``arrays`` of draws would not fit the budget."""
-        budget = host_memory() / 2
+        budget = machine.memory() / 2
         if self.memory_gb is not None:
             budget = 1e9 * finite_number("memory_gb", self.memory_gb, 0)
         numbers = self.draws * arrays + _ARRAYS_OF_WEIGHTS * units * self.keeps_weights(

@@ -11,6 +11,7 @@ from ..data.models import AreaData, read_area_data
 from ..data.proximity import read_links
 from ..data.table import Floats, Key
 from ..data.variances import Precision
+from ..machine import require_room_for_squares
 from . import models
 from .area_spatial import spatial_data
 from .priors import Flat, Matching, VariancePrior, check_prior
@@ -54,7 +55,8 @@ def fit_normal(
     if proximity is None:
         done = run(models.fay_herriot, areas, (prior,), options)
     else:
-        links = read_links(proximity, given.areas)
+        require_room_for_squares(len(x), 6, "Fit each region apart, or leave out proximity=.")
+        links = read_links(proximity, given.areas).toarray() > 0
         done = run(models.bym2, spatial_data(areas, links), (prior,), options)
     sigma2 = done.sites["sigma2_v"]
     beta = ordinary + done.sites["beta"]

@@ -105,8 +105,10 @@ def logistic(
     survey = cells.survey
     generator = np.random.default_rng(settings.seed)
     counts = np.empty((*beta.shape[:2], len(survey.areas)))
+    whole, fraction = np.divmod(cells.unsampled, 1)
     for draw in np.ndindex(beta.shape[:2]):  # one at a time, since a population can be large
-        unseen = generator.binomial(cells.unsampled, chance(draw, slice(None)))
+        chances = chance(draw, slice(None))
+        unseen = generator.binomial(whole.astype(np.intp), chances) + fraction * chances
         counts[draw] = np.bincount(cells.area, cells.successes + unseen)
     observations = Observations(
         survey.sample.frame.index, cells.y, lambda: stats.bernoulli(chance((), cells.kind))

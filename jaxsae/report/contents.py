@@ -8,6 +8,7 @@ import pandas as pd
 
 from ..errors import InputError
 from ..results.comparison import Comparison
+from ..results.disclosure import concealed, disclosure_notes
 from ..results.model import ModelResult
 from ..results.posterior import Posterior
 from ..results.quality import Quality
@@ -61,6 +62,7 @@ class Contents:
     level: float
     quality: Quality
     settings: Mapping[str, object]
+    cautions: list[str]  # on what could disclose a respondent
 
     @classmethod
     def of(
@@ -70,6 +72,7 @@ class Contents:
         level: float,
         quality: Quality | None,
         settings: Mapping[str, object] | None,
+        least_sample: int,
     ) -> "Contents":
         given = dict(results) if isinstance(results, Mapping) else {UNNAMED: results}
         if not given or not all(isinstance(result, Result) for result in given.values()):
@@ -89,7 +92,17 @@ class Contents:
             if fit is not None and not named[name].method.startswith("direct")
         }
         settings = settings or getattr(given[first], "settings", None) or {}
-        return cls(named, usable, comparison, level, quality or Quality(), settings)
+        models = {name: fit for name, fit in named.items() if not fit.method.startswith("direct")}
+        cautions = [
+            note
+            for name, fit in models.items()
+            for note in disclosure_notes(fit, name in usable, least_sample)
+        ]
+        if models:  # direct estimates alone are shown whole, with their own warning
+            named = Results({name: concealed(fit, least_sample) for name, fit in named.items()})
+            usable = {name: concealed(fit, least_sample) for name, fit in usable.items()}
+            comparison = comparison and Comparison({name: named[name] for name in comparison})
+        return cls(named, usable, comparison, level, quality or Quality(), settings, cautions)
 
     @property
     def notes(self) -> list[str]:
@@ -99,8 +112,9 @@ class Contents:
             for note in result.notes:
                 sources.setdefault(note, []).append(name)
         if self.comparison is None:
-            return list(sources)
-        return [f"{', '.join(dict.fromkeys(names))}: {note}" for note, names in sources.items()]
+            return list(dict.fromkeys([*sources, *self.cautions]))
+        told = [f"{', '.join(dict.fromkeys(names))}: {note}" for note, names in sources.items()]
+        return list(dict.fromkeys([*told, *self.cautions]))
 
     def graded(self) -> pd.DataFrame:
         """The one table of all results."""

@@ -11,8 +11,9 @@ from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator
 
 from ..data.adjacency import Neighbours
-from ..data.boundaries import Boundaries, MapSource, read_boundaries
-from ..data.table import Floats
+from ..data.boundaries import Boundaries, read_boundaries
+from ..data.shapes import MapSource
+from ..data.table import Floats, Key
 from ..errors import require_choice
 from ..results.quality import CV_LIMITS
 from ..results.result import Result
@@ -53,14 +54,14 @@ def _draw(axes: Axes, boundaries: Boundaries, values: Floats, colours: str) -> P
 
 @styled
 def plot_map(
-    result: Result, geojson: MapSource, key: str | None = None, column: str = "estimate"
+    result: Result, geojson: MapSource, key: Key | None = None, column: str = "estimate"
 ) -> Figure:
     """Colour a map of the areas by a column of the summary.
 
     Args:
         result: What any estimator returns. For a ``PanelResult``, pass ``result.at(time)``.
-        geojson: The path of a GeoJSON file of the areas, or its content.
-        key: Its property that holds the areas' labels. By default, the one that matches them.
+        geojson: The areas' map, as ``jaxsae.Neighbours`` takes it.
+        key: Its properties that hold the areas' labels. By default, those that match them.
         column: Such as ``"estimate"`` or ``"cv"``.
 
     Returns:
@@ -79,7 +80,7 @@ def plot_map(
     axes = figure.subplots()
     patches = _draw(axes, boundaries, table[column].to_numpy(float), "viridis")
     figure.colorbar(patches, ax=axes, shrink=0.7, label=column)
-    lines = textwrap.wrap(" ".join(boundaries.notes), 95, max_lines=4)
+    lines = textwrap.wrap(" ".join(boundaries.notes), 95, max_lines=6)
     axes.set_title("\n".join(lines), fontsize=9, parse_math=False)
     return figure
 

@@ -5,10 +5,13 @@ from collections.abc import Iterator, Mapping
 from importlib.resources import files
 
 from ..data.adjacency import Neighbours
-from ..data.boundaries import MapSource, read_boundaries
+from ..data.boundaries import read_boundaries
 from ..data.output import check_page_path, replacing
+from ..data.shapes import MapSource
+from ..data.table import Key
 from ..dirichlet.area_weights.result import AreaWeights
 from ..errors import InputError
+from ..results.disclosure import LEAST_SAMPLE
 from ..results.panel import PanelResult
 from ..results.posterior import Posterior
 from ..results.quality import Quality
@@ -55,9 +58,10 @@ def write_report(
     title: str = "Small area estimates",
     level: float = 0.95,
     geojson: MapSource | None = None,
-    map_key: str | None = None,
+    map_key: Key | None = None,
     settings: Mapping[str, object] | None = None,
     quality: Quality | None = None,
+    least_sample: int = LEAST_SAMPLE,
 ) -> None:
     """Write a page that needs no other file, and no network.
 
@@ -72,10 +76,11 @@ def write_report(
             An area-level model has its own already.
         title: The page's heading.
         level: The level of the intervals.
-        geojson: The path of a GeoJSON file of the areas, or its content, for maps.
-        map_key: Its property that holds the areas' labels. By default, the one that matches them.
+        geojson: The areas' map, as ``jaxsae.Neighbours`` takes it, for maps.
+        map_key: Its properties that hold the areas' labels. By default, those that match them.
         settings: What to record of the run. By default, the first result's own settings.
         quality: The rule for the grades. By default, ``Quality()``.
+        least_sample: No direct estimate from fewer respondents is shown beside a model's.
 
     Example:
         >>> import jaxsae
@@ -90,7 +95,7 @@ def write_report(
             raise InputError("Weights have no estimates to compare or map. Report their means().")
         body = weights_body(results, settings)
     else:
-        contents = Contents.of(results, direct, level, quality, settings)
+        contents = Contents.of(results, direct, level, quality, settings, least_sample)
         body = _body(contents, None if geojson is None else Neighbours(geojson, map_key))
     folder = files(__package__)
     parts = [

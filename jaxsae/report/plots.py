@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 
 from ..data.labels import label_key
 from ..errors import require_choice
+from ..results.disclosure import LEAST_SAMPLE, concealed
 from ..results.quality import CV_LIMITS
 from ..results.result import Result
 from .contents import Named
@@ -33,13 +34,20 @@ def _named(results: Named) -> Mapping[str, Result]:
 
 
 @styled
-def plot_estimates(results: Named, direct: Result | None = None, level: float = 0.95) -> Figure:
+def plot_estimates(
+    results: Named,
+    direct: Result | None = None,
+    level: float = 0.95,
+    *,
+    least_sample: int = LEAST_SAMPLE,
+) -> Figure:
     """Plot the estimates in order, with their intervals.
 
     Args:
         results: A result, or several by name to set side by side.
         direct: Direct estimates, to mark beside them.
         level: The level of the intervals.
+        least_sample: No direct estimate from fewer respondents is shown beside a model's.
 
     Returns:
         The figure.
@@ -52,7 +60,8 @@ def plot_estimates(results: Named, direct: Result | None = None, level: float = 
         >>> figure = jaxsae.report.plot_estimates(fit, direct)
     """
     named = dict(_named(results))
-    tables = list(aligned(named | ({} if direct is None else {"\0direct": direct}), level).values())
+    beside = {} if direct is None else {"\0direct": concealed(direct, least_sample)}
+    tables = list(aligned(named | beside, level).values())
     order = np.argsort(tables[0].estimate.to_numpy())
     places = np.arange(len(order))
     few = len(order) <= MOST_LABELS
@@ -105,12 +114,15 @@ def plot_estimates(results: Named, direct: Result | None = None, level: float = 
 
 
 @styled
-def plot_against_direct(result: Result, direct: Result) -> Figure:
+def plot_against_direct(
+    result: Result, direct: Result, *, least_sample: int = LEAST_SAMPLE
+) -> Figure:
     """Show how far each estimate moved from the direct one. Larger samples have larger points.
 
     Args:
         result: What any estimator returns.
         direct: The direct estimates of the same quantity.
+        least_sample: No direct estimate from fewer respondents is shown beside a model's.
 
     Returns:
         The figure.
@@ -122,7 +134,8 @@ def plot_against_direct(result: Result, direct: Result) -> Figure:
         >>> fit = jaxsae.nested_error("income ~ age", sample, "county", areas)
         >>> figure = jaxsae.report.plot_against_direct(fit, direct)
     """
-    ours, theirs = aligned({"ours": result, "direct": direct}, 0.95).values()
+    shown = concealed(direct, least_sample)
+    ours, theirs = aligned({"ours": result, "direct": shown}, 0.95).values()
     figure = canvas(4.5)
     axes = figure.subplots()
     n = theirs.n.fillna(1).clip(lower=1)

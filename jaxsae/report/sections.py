@@ -26,7 +26,6 @@ _SHOWN = (
     *("time", "n", "estimate", "lower", "upper", "sd", "cv"),
     *("change", "change_sd", "direct", "quality", "status"),
 )
-_MOST_FOR_NEIGHBOURS = 5000  # Moran's I takes a square matrix of the areas
 _NOTABLE = 0.01  # a p-value worth a sentence, among the several checks of a report
 
 
@@ -63,12 +62,12 @@ def estimates(contents: Contents, name: str, shapes: Neighbours | None) -> Itera
         caption = f"The estimates{when}, and their precision. Grey areas have no figure."
         yield markup.picture(side_by_side(shown, beside, shapes), caption)
     caption = f"Each area's estimate and interval{when}."
-    yield markup.picture(plot_estimates(shown, beside, contents.level), caption)
+    yield markup.picture(plot_estimates(shown, beside, contents.level, least_sample=0), caption)
     compared = {result.method: result}
     if direct is not None:
         yield markup.tagged("h3", "Against the direct estimates")
         caption = "A larger point has a larger sample, and should lie nearer the line."
-        yield markup.picture(plot_against_direct(result, direct), caption)
+        yield markup.picture(plot_against_direct(result, direct, least_sample=0), caption)
         yield markup.tagged("h3", "The gain in precision")
         yield markup.tagged("p", _gain(table))
         compared["direct estimate"] = direct
@@ -104,7 +103,7 @@ def comparisons(contents: Contents) -> Iterator[str]:
 def _checks(contents: Contents, name: str, shapes: Neighbours | None) -> pd.DataFrame:
     result, direct = _latest(contents.results[name], contents.direct.get(name))
     checks = contents.checks_of(name)
-    if shapes is None or len(result.areas) > _MOST_FOR_NEIGHBOURS:
+    if shapes is None:
         return checks
     table = Table(result._areas.table.frame, "areas")  # so that the result's notes stay as they are
     with suppress(InputError):  # there are no residuals, or the map lacks an area, as a note says

@@ -9,6 +9,7 @@ import pandas as pd
 
 from ..data.output import Sheet, check_table_path, write_sheets
 from ..errors import InputError
+from ..results.disclosure import LEAST_SAMPLE
 from ..results.display import decimals_of
 from ..results.quality import Quality
 from ..version import __version__
@@ -67,6 +68,7 @@ def write_workbook(
     level: float = 0.95,
     quality: Quality | None = None,
     settings: Mapping[str, object] | None = None,
+    least_sample: int = LEAST_SAMPLE,
 ) -> None:
     """Write an Excel workbook, with the sheets estimates, model, notes, settings and key.
 
@@ -78,6 +80,7 @@ def write_workbook(
         level: The level of the intervals.
         quality: The rule for the grades. By default, ``Quality()``.
         settings: What to record of the run. By default, the first result's own settings.
+        least_sample: No direct estimate from fewer respondents is shown beside a model's.
 
     Example:
         >>> import jaxsae
@@ -88,7 +91,7 @@ def write_workbook(
     if Path(path).suffix.lower() != ".xlsx":
         raise InputError(f"A workbook's name must end with .xlsx, and {path} does not.")
     check_table_path(path)
-    contents = Contents.of(results, direct, level, quality, settings)
+    contents = Contents.of(results, direct, level, quality, settings, least_sample)
     table = _estimates(contents)
     recorded = {"title": title, **contents.settings, "version": f"jaxsae {__version__}"}
     sheets = {

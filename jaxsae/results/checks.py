@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.special import chdtrc, ndtr
 
 from ..data.table import Floats
@@ -97,17 +98,17 @@ def against_direct(estimate: Floats, sd: Floats, direct: Floats, direct_sd: Floa
     ]
 
 
-def morans_i(residuals: Floats, proximity: Floats) -> list[Check]:
+def morans_i(residuals: Floats, proximity: csr_array) -> list[Check]:
     """The p-value is two-sided, from its mean and variance for independent normal values."""
     used = np.isfinite(residuals)
     count = int(used.sum())
-    weights = proximity[np.ix_(used, used)]
-    if count < _LEAST_VALUES or not weights.any() or not np.ptp(residuals[used]):
+    weights = proximity[used][:, used]
+    if count < _LEAST_VALUES or not weights.nnz or not np.ptp(residuals[used]):
         return []
     centred = residuals[used] - residuals[used].mean()
     total = weights.sum()
     statistic = count / total * (centred @ weights @ centred) / (centred @ centred)
-    pairs = np.sum((weights + weights.T) ** 2) / 2
+    pairs = (weights + weights.T).power(2).sum() / 2
     margins = np.sum((weights.sum(axis=0) + weights.sum(axis=1)) ** 2)
     mean = -1 / (count - 1)
     square = (count**2 * pairs - count * margins + 3 * total**2) / ((count**2 - 1) * total**2)

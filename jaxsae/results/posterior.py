@@ -14,10 +14,11 @@ from ..data.labels import match
 from ..data.survey import Areas, finite_number
 from ..data.table import Floats
 from ..diagnostics import MOST_RHAT, diagnose
-from ..errors import InputError, optional_module, require_choice
+from ..errors import DisclosureWarning, InputError, optional_module, require_choice, warn
 from . import intervals, storage
 from .benchmarking import Benchmark
 from .deferred import Deferred, resolved
+from .disclosure import LEAST_SAMPLE, concealed
 from .quality import Quality
 from .result import (
     Columns,
@@ -334,13 +335,33 @@ class Posterior(Result):
         }
         return library.Dataset(variables, coordinates)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
+    def _without_records(self) -> "Posterior":
+        reweighting = self._reweighting
+        if reweighting is not None:  # the WDP interval needs only their number
+            blanks = np.full(len(resolved(reweighting.values)), np.nan)
+            reweighting = Reweighting(blanks, reweighting.variance, None)
+        others = {name: part._without_records() for name, part in self.indicators.items()}
+        kind = "wdp" if self.interval == "wdp_simulated" else self.interval
+        bare = replace(
+            self, indicators=others, interval=kind, _reweighting=reweighting, _units=None
+        )
+        return concealed(bare, LEAST_SAMPLE)
+
+    def save(self, path: str | os.PathLike[str], *, records: bool = True) -> None:
         """Write the draws, settings and notes to a file that ``jaxsae.load`` opens.
 
         Args:
             path: The file, whose name should end with ``.npz``.
+            records: Keep the survey's own records, which ``units`` and ``mean_weights`` need. The
+                file is then as confidential as the survey, and a ``DisclosureWarning`` says so.
         """
-        storage.write(self, path, _KINDS)
+        storage.write(self if records else self._without_records(), path, _KINDS)
+        if records and (self._units is not None or self._reweighting is not None):
+            warn(
+                f"{path} holds the survey's own records, so keep it confidential. For a file to "
+                "pass on, save with records=False.",
+                DisclosureWarning,
+            )
 
 
 _KINDS = storage.Kinds(Posterior, Reweighting)

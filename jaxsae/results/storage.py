@@ -19,7 +19,7 @@ from .deferred import resolved
 
 FORMAT = "jaxsae draws"
 # Version 1 has no calibrated draws, which then follow from a factor for each area. Version 2 does
-# not say whether the draws are independent.
+# not say whether the draws are independent, and has no names for the areas.
 VERSION = 3
 
 
@@ -46,7 +46,8 @@ def _pack(value: object, arrays: dict[str, np.ndarray], kinds: Kinds) -> object:
         packed = each(getattr(value, name) for name in names.values())
         return {"posterior": dict(zip(names, packed, strict=True))}
     if isinstance(value, Areas):
-        return {"areas": each([value.table.frame, list(value.labels), value.sizes, value.key])}
+        parts = value.table.frame, list(value.labels), value.sizes, value.key, value.names
+        return {"areas": each(parts)}
     if isinstance(value, pd.DataFrame):
         return {"frame": each([name, column.to_numpy()] for name, column in value.items())}
     if isinstance(value, pd.Series):
@@ -64,9 +65,15 @@ def _pack(value: object, arrays: dict[str, np.ndarray], kinds: Kinds) -> object:
 
 
 def _areas(
-    frame: pd.DataFrame, labels: list, sizes: np.ndarray | None, key: Sequence[str] = ()
+    frame: pd.DataFrame,
+    labels: list,
+    sizes: np.ndarray | None,
+    key: Sequence[str] = (),
+    names: Mapping[object, str] | None = None,
 ) -> Areas:
-    return Areas(Table(frame, "areas"), pd.Index(labels), sizes, tuple(key))
+    return Areas(
+        Table(frame, "areas"), pd.Index(labels), sizes, tuple(key), names=dict(names or {})
+    )
 
 
 def _unpack(value: object, arrays: Mapping[str, np.ndarray], kinds: Kinds) -> object:

@@ -4,19 +4,18 @@ The work is a flat list of jobs. A *block* of them runs as one call, split over 
 """
 
 import math
-import os
 import threading
 from collections.abc import Callable, Hashable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from functools import cache, partial
-from pathlib import Path
 from typing import Generic, TypeVar
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .. import machine
 from ..compiling import compiler_options
 from ..errors import InputError
 from .cores import single_threaded_blas
@@ -30,28 +29,11 @@ AXES = "replicates", "chains", "areas"
 # Numbers in the arrays that one step of a batch touches: a CPU's cache, or enough to fill a GPU.
 _CPU_BATCH = 64_000
 _ACCELERATOR_BATCH = 400_000_000
-_ASSUMED_MEMORY = 16e9  # where the system does not say
-_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 _building = threading.Lock()
 
 
 def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
-
-
-@cache
-def _container_limit(path: str) -> float:
-    with suppress(OSError, ValueError):  # no such file, or "max"
-        return int(Path(path).read_text())
-    return math.inf
-
-
-def host_memory() -> float:
-    """The machine's memory in bytes, or its container's limit if that is less."""
-    machine = _ASSUMED_MEMORY
-    with suppress(AttributeError, ValueError):  # Windows
-        machine = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    return min(machine, *map(_container_limit, _CONTAINER_LIMITS))
 
 
 def accelerator_memory() -> float:
@@ -112,9 +94,7 @@ def block_width(jobs: int, job_numbers: int, job_bytes: float, settings: Setting
 
 
 def core_count() -> int:
-    if not on_cpu():
-        return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return machine.cores() if on_cpu() else 1
 
 
 def workers_for(block_bytes: float, settings: Settings) -> int:

@@ -124,5 +124,7 @@ def named_study(
         else (entry.scenarios(population), [])
     )
     count = entry.replicates if replicates is None else replicates
-    study = run_scenarios(scenarios, count, seed, 0.95, checkpoint, progress, notes, workers)
+    study = run_scenarios(
+        scenarios, count, seed, 0.95, checkpoint, progress, notes, workers, population
+    )
     return replace(study, notes=(*study.notes, *(entry.remarks(study) if entry.remarks else ())))

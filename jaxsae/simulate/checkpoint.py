@@ -2,6 +2,7 @@
 
 import json
 import os
+import sys
 from pathlib import Path
 
 from ..data.output import check_writable, replacing
@@ -9,16 +10,18 @@ from ..errors import InputError
 
 FORMAT = "jaxsae study"
 VERSION = 1
+_DIGEST = f"digest in Python {sys.version_info.major}.{sys.version_info.minor}"
 
 
 class Checkpoint:
-    def __init__(self, path: str | os.PathLike[str] | None, fingerprint: str) -> None:
+    def __init__(self, path: str | os.PathLike[str] | None, fingerprint: str, digest: str) -> None:
+        """The ``digest`` covers more, but older files lack it, and each Python has its own."""
         self.path = None if path is None else Path(path)
         self.batches: dict[str, dict] = {}
         if self.path is None:
             return
         check_writable(self.path)
-        header = {"format": FORMAT, "version": VERSION, "study": fingerprint}
+        header = {"format": FORMAT, "version": VERSION, "study": fingerprint, _DIGEST: digest}
         content = self.path.read_bytes() if self.path.exists() else b""
         if not content:
             with replacing(self.path) as temporary:
@@ -36,7 +39,7 @@ class Checkpoint:
                 f"{path} is not a checkpoint that this version of jaxsae can read. Name "
                 "another file."
             )
-        if first["study"] != fingerprint:
+        if first["study"] != fingerprint or first.get(_DIGEST, digest) != digest:
             raise InputError(
                 f"{path} belongs to a study with other data, estimators or seed. Name another file."
             )
@@ -44,6 +47,13 @@ class Checkpoint:
 
     def add(self, batch: str, record: dict) -> None:
         self.batches[batch] = record = {"batch": batch} | record
-        if self.path is not None:
+        if self.path is None:
+            return
+        try:
             with self.path.open("a", encoding="utf-8") as file:
                 file.write(json.dumps(record) + "\n")
+        except OSError as error:
+            raise InputError(
+                f"Cannot write {self.path}: {error.strerror}. Make room on the disk and run the "
+                "study again, which then resumes."
+            ) from None

@@ -16,11 +16,12 @@ from ..data.labels import match
 from ..data.output import plain
 from ..data.survey import finite_number, whole_number
 from ..data.table import Key
-from ..errors import InputError, SamplingWarning, warn
+from ..errors import DisclosureWarning, InputError, SamplingWarning, warn
 from ..progress import progress_bar
 from .checkpoint import Checkpoint
 from .designs import Design, Population
 from .estimators import GCDP, Batched, Columns, Estimator, Outcome, Replicate, described
+from .identity import digest
 from .scoring import Study
 from .workers import Started, Workers, usual_count
 
@@ -126,10 +127,7 @@ def _record(batch: _Batch) -> dict:
 
 
 def _fingerprint(scenarios: Sequence[Scenario], seed: int, level: float) -> str:
-    """Identify a study by its settings and its first samples.
-
-    A function is known by its name alone.
-    """
+    """Identify a study by its settings and its first samples."""
     parts: list[object] = [seed, level]
     for place, scenario in enumerate(scenarios):
         parts += [
@@ -209,11 +207,14 @@ def run_scenarios(
     progress: bool | None = None,
     notes: Sequence[str] = (),
     workers: int | None = None,
+    given: object = None,
 ) -> Study:
+    """``given`` is whatever the user supplied, so that a checkpoint can tell if it changes."""
     count = whole_number("replicates", replicates, 1)
     seed = whole_number("seed", seed, 0)
     level = finite_number("level", level, 0, 1)
-    store = Checkpoint(checkpoint, _fingerprint(scenarios, seed, level) if checkpoint else "")
+    identity = (_fingerprint(scenarios, seed, level), digest(given)) if checkpoint else ("", "")
+    store = Checkpoint(checkpoint, *identity)
     counts = [count if scenario.repeated else 1 for scenario in scenarios]
     with (
         closing(_workers_for(scenarios, counts, workers)) as pool,
@@ -221,6 +222,7 @@ def run_scenarios(
         warnings.catch_warnings(),
     ):
         warnings.simplefilter("ignore", SamplingWarning)  # each is counted through its status
+        warnings.simplefilter("ignore", DisclosureWarning)  # nothing of one replicate is published
         records = _run_batches(scenarios, counts, seed, level, store, pool, advance)
 
     rows, failed = (
@@ -309,4 +311,7 @@ def study(
         else Population(population, y, area)
     )
     scenario = sampled("main", source, design, estimators)
-    return run_scenarios([scenario], replicates, seed, level, checkpoint, progress, workers=workers)
+    given = population, design, estimators, y, area
+    return run_scenarios(
+        [scenario], replicates, seed, level, checkpoint, progress, workers=workers, given=given
+    )

@@ -4,7 +4,10 @@ Much of a small fit is Python, which the threads of one process can only run in 
 """
 
 import gc
+import os
 import pickle
+import threading
+import time
 import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from concurrent.futures import BrokenExecutor
@@ -16,7 +19,10 @@ from typing import NamedTuple
 import cloudpickle
 import jax
 import loky
+import psutil
 
+from .. import machine
+from ..compiling import replace_damaged_programs
 from ..errors import SamplingWarning
 from ..sampling import devices
 from .estimators import GCDP, Estimator, Outcome, Replicate, outcomes_of
@@ -30,10 +36,19 @@ _ENVIRONMENT = {"JAX_PLATFORMS": "cpu", "PJRT_NPROC": "1", "OMP_NUM_THREADS": "1
 _estimators: dict[Hashable, Estimator] = {}
 
 
-def _prepare(pickled: Mapping[Hashable, bytes], options: Mapping[str, object]) -> None:
+def _outlive_nothing(parent: int) -> None:
+    """A study that is killed cannot stop its workers, so each watches for that."""
+    with suppress(psutil.NoSuchProcess):
+        study = psutil.Process(parent)
+        while study.is_running() and study.status() != psutil.STATUS_ZOMBIE:
+            time.sleep(1)
+    os._exit(1)
+
+
+def _prepare(pickled: Mapping[Hashable, bytes], options: Mapping[str, object], parent: int) -> None:
+    threading.Thread(target=_outlive_nothing, args=[parent], daemon=True).start()
     warnings.simplefilter("ignore", SamplingWarning)  # each is counted through its status
-    # A worker may read a program that another is still writing. It then compiles its own.
-    warnings.filterwarnings("ignore", "Error reading persistent compilation cache")
+    replace_damaged_programs()
     for name, value in options.items():
         jax.config.update(name, value)
     _estimators.update({key: pickle.loads(estimator) for key, estimator in pickled.items()})
@@ -48,7 +63,7 @@ def _work(
 
 def usual_count(fits: int) -> int:
     """One worker for each core, if there is the work and the memory. A GPU counts as one core."""
-    room = int(devices.host_memory() // _BYTES_PER_WORKER)
+    room = int(machine.memory() // _BYTES_PER_WORKER)
     return max(min(devices.core_count(), fits // _FITS_PER_WORKER, room), 1)
 
 
@@ -90,7 +105,10 @@ class Workers:
             "jax_persistent_cache_min_compile_time_secs": 0,
         }
         pool = loky.ProcessPoolExecutor(
-            self.count, initializer=_prepare, initargs=(self.portable, options), env=_ENVIRONMENT
+            self.count,
+            initializer=_prepare,
+            initargs=(self.portable, options, os.getpid()),
+            env=_ENVIRONMENT,
         )
         self.to_close.callback(pool.shutdown, kill_workers=True)
         return pool

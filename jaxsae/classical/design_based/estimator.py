@@ -11,6 +11,7 @@ from ...data.table import Key
 from ...errors import InputError, require_choice
 from ...indicators.contract import Indicator, Pooled
 from ...indicators.custom import check_indicators
+from ...results.disclosure import LEAST_SAMPLE, warn_of_disclosure
 from ...results.result import Result
 from .estimates import Estimates
 from .linearisation import Linearisation, read_design
@@ -38,6 +39,7 @@ def direct(
     fay: float = 0.5,
     scale: float | Sequence[float] | None = None,
     centre: str = "full",
+    least_sample: int = LEAST_SAMPLE,
 ) -> Result:
     """Estimate each area from its own sample alone, with the standard error of the design.
 
@@ -75,6 +77,7 @@ def direct(
         scale: The factor on each replicate's squared deviation, in place of the usual one for its
             kind: one number, or one for each replicate. It is R's ``scale`` times ``rscales``.
         centre: Deviations are from the ``"full"`` sample's estimate, or the ``"replicate_mean"``.
+        least_sample: An area with fewer respondents gives a ``DisclosureWarning``.
 
     Returns:
         A ``Result`` for the mean, whose summary adds the variance, the design effect ``deff`` and
@@ -138,4 +141,6 @@ def direct(
     values = survey.sample.numbers(y)
     columns = {name: survey.sample.numbers(name) for name in needed}
     pooled = Pooled(values, columns, design.weights, survey.sample.note)
-    return estimates.results(y, kinds, pooled)
+    result = estimates.results(y, kinds, pooled)
+    warn_of_disclosure(result, least_sample)
+    return result

@@ -8,6 +8,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from ... import machine
 from ...arrays import Floats, Indices, share_of
 from ...data.output import write_pieces
 from ...data.survey import usable_rows, whole_number
@@ -16,7 +17,6 @@ from ...errors import InputError, require_choice
 from ...progress import progress_bar
 from ...results.display import MOST_ROWS, readable
 from ...results.result import Result
-from ...sampling.devices import host_memory
 from ..doubts import Status
 from .dual import Dual, Solution
 from .misses import Misses
@@ -79,7 +79,7 @@ class AreaWeights:
     def matrix(self) -> Floats:
         """The weights, shaped (area, row of the sample). A row that was left out has 0."""
         shape = len(self.areas), len(self._inputs.kept)
-        if (needed := 8 * shape[0] * shape[1]) > host_memory() / 2:
+        if (needed := 8 * shape[0] * shape[1]) > machine.memory() / 2:
             raise InputError(
                 f"The matrix would take {needed / 1e9:.3g} GB, which is over half of the memory. "
                 "Use write, which makes a little at a time."

@@ -13,8 +13,9 @@ from ...data.labels import match
 from ...data.models import read_unit_data
 from ...data.spool import Spool
 from ...data.survey import Areas, finite_number, read_areas
-from ...data.table import COUNTED, Key, Table
+from ...data.table import COUNTED, VALUE_LABELS, Key, Table
 from ...data.tabulation import Tabulation, tabulate
+from ...data.value_labels import refuse_unlike_labels
 from ...errors import InputError, listing
 from ..wanted import Wanted
 from .conditions import groups_of
@@ -154,6 +155,15 @@ def from_census(
     given_areas = None if stated.areas is None else Table(stated.areas, "areas")
     head = census.first_piece()
 
+    used = [area, *stated.covariates, *(given.variable for given in stated.constraints)]
+    used += [
+        name
+        for p in stated.predicted.values()
+        for name in Formula.parse(p.formula).columns.values()
+    ]
+    for table in filter(None, [Table(stated.sample, "sample"), given_areas]):
+        refuse_unlike_labels(table, head, used)
+
     def is_in_areas(name: str) -> bool:
         return given_areas is not None and given_areas.has(name)
 
@@ -225,6 +235,7 @@ def from_census(
         notes += [text for text in sample.notes if text not in notes]
     frame = areas.table.frame.assign(**columns, **{_SIZE: filler.counts})
     frame.attrs = frame.attrs | {"notes": notes, COUNTED: True}
+    frame.attrs.setdefault(VALUE_LABELS, head.frame.attrs.get(VALUE_LABELS, {}))
     return replace(
         stated,
         sample=sample.frame.assign(**predicted),

@@ -81,9 +81,8 @@ def _smoothest(laplacian: sparse.csr_array) -> tuple[Floats, Floats]:
     return np.sort(values), vectors[:, np.argsort(values)]
 
 
-def _map_patterns(links: object) -> Floats:
+def _map_patterns(neighbours: sparse.csr_array) -> Floats:
     """The smoothest eigenvectors of the map's Laplacian, scaled as in an intrinsic CAR model."""
-    neighbours = sparse.csr_array(links, dtype=float)
     degrees = neighbours.sum(axis=1)
     joined = np.flatnonzero(degrees)  # an island takes no part in any pattern
     laplacian = (sparse.diags_array(degrees) - neighbours).tocsr()[joined][:, joined]
