@@ -7,22 +7,20 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from . import indicators, sampling
+from .classical.area_level.fay_herriot import fay_herriot
+from .classical.area_level.logistic_eb import logistic_eb
+from .classical.area_level.rao_yu import rao_yu
 from .classical.design_based.estimator import direct
 from .classical.empirical_best.estimator import ebp
-from .classical.fay_herriot import fay_herriot
-from .classical.indirect import (
+from .classical.selection import Selection, stepwise
+from .classical.unit_level.nested_error import nested_error
+from .classical.unit_level.regression import (
     composite,
     james_stein,
     smooth_variances,
     survey_regression,
     synthetic,
 )
-from .classical.logistic import logistic_eb
-from .classical.nested_error import nested_error
-from .classical.rao_yu import rao_yu
-from .classical.selection import Selection, stepwise
-from .data.adjacency import Neighbours
-from .data.files import read_table
 from .demo import demo_census, demo_data, demo_map
 from .dirichlet.area_weights.estimator import area_weights
 from .dirichlet.area_weights.result import AreaWeights
@@ -30,6 +28,8 @@ from .dirichlet.constraints.kinds import Mean, Predicted, Quantile, Shares, Tota
 from .dirichlet.estimator import gcdp
 from .dirichlet.unconstrained import closed_form, polya
 from .errors import DisclosureWarning, InfeasibleError, InputError, SamplingWarning
+from .files.reading import read_table
+from .inputs.maps.neighbours import Neighbours
 from .results.census import CensusResult
 from .results.comparison import Comparison, compare
 from .results.model import ModelResult

@@ -15,7 +15,7 @@ from support import survey
 
 import jaxsae
 from jaxsae import machine
-from jaxsae.data.output import write_table
+from jaxsae.files.writing import write_table
 
 DIRECT = "-m jaxsae estimate survey.csv --method direct --y y --area area"
 STUDY = "-m jaxsae study thesis-3"

@@ -8,8 +8,8 @@ import pandas as pd
 import pytest
 
 import jaxsae
-from jaxsae.data import text_pieces
-from jaxsae.data.pieces import LargeFile
+from jaxsae.files import text_pieces
+from jaxsae.files.pieces import LargeFile
 
 # Each column has cells of a usual kind, and a few that could change how all of it is read.
 USUAL = (

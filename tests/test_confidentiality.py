@@ -12,7 +12,7 @@ from support import survey
 
 import jaxsae
 from jaxsae.cli import main
-from jaxsae.data.pieces import LargeFile
+from jaxsae.files.pieces import LargeFile
 
 LONE = 41_237.0
 

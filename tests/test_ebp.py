@@ -14,8 +14,8 @@ from jaxsae import InputError
 from jaxsae import indicators as kinds
 from jaxsae.classical.empirical_best.integrals import Average, unit_moments
 from jaxsae.classical.empirical_best.transformation import Family
-from jaxsae.data import census as census_module
-from jaxsae.data import spool, text_pieces
+from jaxsae.files import disk_sort, text_pieces
+from jaxsae.inputs.census import reading as census_module
 
 LINE = 10924.32
 PEERS = {
@@ -228,7 +228,7 @@ def test_files_in_pieces_and_shuffled_rows_give_the_same_figures(tmp_path, monke
     monkeypatch.setattr(text_pieces, "PIECE_BYTES", 3000)
     monkeypatch.setattr(text_pieces, "HEAD", 20)
     monkeypatch.setattr(census_module, "MOST_ROWS", 70)
-    monkeypatch.setattr(spool, "_IN_MEMORY", 1000)
+    monkeypatch.setattr(disk_sort, "_IN_MEMORY", 1000)
     for source in (census, *tmp_path.iterdir()):
         found = fit(sample[::-1], source, **options)
         for name in options["indicators"]:

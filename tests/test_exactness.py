@@ -232,7 +232,9 @@ def two_area_tables(copies):
 )
 def test_regions_against_convolution(sampler, joint_rows, monkeypatch):
     """The second region's target is four sds from where its areas would be."""
-    monkeypatch.setattr("jaxsae.sampling.effort._MOST_JOINT_ROWS", joint_rows)  # else it is coupled
+    monkeypatch.setattr(
+        "jaxsae.sampling.chains.effort._MOST_JOINT_ROWS", joint_rows
+    )  # else it is coupled
     sample, areas = two_area_tables(2)
     areas["v"] = [0.55, 0.55, 0.85, np.nan]
     constraints = [Mean("x"), Mean("v", over="region")]
@@ -247,7 +249,7 @@ def test_regions_against_convolution(sampler, joint_rows, monkeypatch):
 
 def test_coupling_reaches_the_tail_under_a_far_target(monkeypatch):
     """Thirty like regions together show a twentieth of an sd, which one region's error hides."""
-    monkeypatch.setattr("jaxsae.sampling.effort._MOST_JOINT_ROWS", 0)
+    monkeypatch.setattr("jaxsae.sampling.chains.effort._MOST_JOINT_ROWS", 0)
     sample, areas = two_area_tables(30)
     constraints = [Mean("x"), Mean("v", over="region")]
     fit = jaxsae.gcdp(
@@ -262,7 +264,7 @@ def test_coupling_reaches_the_tail_under_a_far_target(monkeypatch):
 @pytest.mark.parametrize("joint_rows", [13, 0], ids=["joint", "coupled"])
 def test_own_and_shared_inequalities_against_rejection(joint_rows, monkeypatch):
     """An area's inequality must hold in the state that coupling reports, and not only before it."""
-    monkeypatch.setattr("jaxsae.sampling.effort._MOST_JOINT_ROWS", joint_rows)
+    monkeypatch.setattr("jaxsae.sampling.chains.effort._MOST_JOINT_ROWS", joint_rows)
     sample, areas = survey(n=(7, 7, 6))
     areas["high"], share = [-0.3, 0.1, np.nan], (areas.N / areas.N.sum()).to_numpy()
     constraints = [Mean("x", between=(None, "high")), Mean("y", between=(0.55, 0.7), over="all")]

@@ -8,7 +8,7 @@ import pyreadstat
 import pytest
 
 from jaxsae import InputError, read_table
-from jaxsae.data.output import replacing, write_table
+from jaxsae.files.writing import replacing, write_table
 
 TABLE = pd.DataFrame(
     {"area": ["01", "Côte d'Or", "NA"], "income": [1234.5, -0.25, 1_000_000], "n": [1200, 3, 45]}

@@ -15,7 +15,7 @@ import jaxsae
 from jaxsae import Mean, SamplingWarning, Shares, sampling
 from jaxsae.cli import main
 from jaxsae.compiling import compiler_options
-from jaxsae.sampling import effort, hamiltonian, surface
+from jaxsae.sampling.chains import effort, hamiltonian, surface
 from jaxsae.sampling.geometry import programs
 
 OWN = 20  # units of the area

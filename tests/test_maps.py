@@ -10,9 +10,9 @@ import shapely
 from scipy import sparse
 
 import jaxsae
-from jaxsae.data.proximity import read_links
-from jaxsae.data.survey import read_areas
-from jaxsae.data.table import Table
+from jaxsae.inputs.maps.proximity import read_links
+from jaxsae.inputs.survey import read_areas
+from jaxsae.inputs.table import Table
 
 NAMES = ["Ash", "Brook", "Cliff"]
 

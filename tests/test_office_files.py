@@ -19,7 +19,7 @@ import pytest
 
 import jaxsae
 from jaxsae import InputError, read_table
-from jaxsae.data.output import write_table
+from jaxsae.files.writing import write_table
 
 CLEAN = "area,y,N\na,1.5,10\nb,2.25,20\nc,4,35\n"
 TABLE = pd.DataFrame({"area": list("abc"), "y": [1.5, 2.25, 4], "N": [10, 20, 35]})

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import jaxsae
-from jaxsae.data.output import write_table
+from jaxsae.files.writing import write_table
 
 
 def through_stata(table, path):

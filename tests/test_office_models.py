@@ -12,7 +12,7 @@ from support import ERRORS, assert_exact, assert_level, milk, reference, survey
 
 import jaxsae
 from jaxsae import InputError, hb
-from jaxsae.data.proximity import read_links
+from jaxsae.inputs.maps.proximity import read_links
 
 
 def test_clusters_match_lme4():

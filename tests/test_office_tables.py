@@ -9,9 +9,9 @@ from support import data, milk, survey
 
 import jaxsae
 from jaxsae import InputError, Mean, Shares, simulate
-from jaxsae.data.boundaries import read_boundaries
-from jaxsae.data.table import overheard
 from jaxsae.hb.interception import first_call
+from jaxsae.inputs.maps.boundaries import read_boundaries
+from jaxsae.inputs.table import overheard
 
 SAMPLE, AREAS = survey(n=(6, 6, 6, 4, 5, 5, 6, 0))
 SAMPLE["degree"] = 1.0 * (SAMPLE.w > 10)

@@ -8,7 +8,7 @@ from test_ebp import CENSUS, POOR, SAMPLE, made_up
 
 import jaxsae
 from jaxsae import InputError, Mean, Predicted, Quantile, Shares, Variance
-from jaxsae.data import census as census_module
+from jaxsae.inputs.census import reading as census_module
 
 SHORT = {"num_chains": 2, "num_samples": 256}
 

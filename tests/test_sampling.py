@@ -11,7 +11,7 @@ from support import ERRORS, assert_exact, errors_off
 
 from jaxsae import InfeasibleError, InputError, sampling
 from jaxsae.compiling import compiler_options
-from jaxsae.sampling import chain, coupling, hit_and_run, tilt
+from jaxsae.sampling.chains import chain, coupling, hit_and_run, tilt
 
 X, Y = np.array([0.0, 1, 2.5, 4, 9]), np.array([1.0, -2, 3, 0, 6])
 ALPHA = np.array([1.5, 0.7, 2.0, 0.6, 0.8])

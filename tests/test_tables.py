@@ -9,8 +9,8 @@ from support import survey
 
 import jaxsae
 from jaxsae import InputError
-from jaxsae.data.formula import Formula
-from jaxsae.data.table import Table
+from jaxsae.inputs.models.formula import Formula
+from jaxsae.inputs.table import Table
 
 SAMPLE, AREAS = survey(n=(6, 6, 6, 1, 5, 0))
 ESTIMATORS = {

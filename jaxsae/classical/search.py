@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ..data.table import Floats
+from ..arrays import Floats
 from ..errors import InputError
 
 Curve = Callable[[Floats], Floats]

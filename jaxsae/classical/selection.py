@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from ..data.formula import Formula
 from ..errors import InputError, require_choice
+from ..inputs.models.formula import Formula
 from ..results.model import ModelResult
-from .fay_herriot import fay_herriot
-from .nested_error import nested_error
-from .rao_yu import rao_yu
+from .area_level.fay_herriot import fay_herriot
+from .area_level.rao_yu import rao_yu
+from .unit_level.nested_error import nested_error
 
 Terms = dict[str, frozenset[str]]  # each term's factors
 

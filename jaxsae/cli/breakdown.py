@@ -3,12 +3,12 @@
 import numpy as np
 import pandas as pd
 
-from ..data.census import Census
-from ..data.labels import in_order, match
-from ..data.shares import known_shares, level_columns, level_members
-from ..data.survey import Areas, areas_among, read_areas
-from ..data.table import COUNTED, Table, names_of
 from ..errors import InputError, listing
+from ..inputs.census.reading import Census
+from ..inputs.labels import in_order, match
+from ..inputs.shares import known_shares, level_columns, level_members
+from ..inputs.survey import Areas, areas_among, read_areas
+from ..inputs.table import COUNTED, Table, names_of
 from . import flags
 from .flags import Given
 

@@ -5,9 +5,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..data.table import overheard
 from ..dirichlet import fitting
 from ..dirichlet.request import Request
+from ..inputs.table import overheard
 from ..results.result import Result
 
 

@@ -11,9 +11,9 @@ import click
 import jaxsae
 
 from ..compiling import replace_damaged_programs
-from ..data.output import check_table_path, replacing, write_table
 from ..demo import demo_census, demo_data, demo_map
 from ..errors import DisclosureWarning, InputError, SamplingWarning
+from ..files.writing import check_table_path, replacing, write_table
 from ..machine import keep_threads_within_quota
 from ..results.result import Result, Results
 from . import flags, methods, outputs

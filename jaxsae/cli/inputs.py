@@ -1,11 +1,11 @@
 """Reading the files that a command names."""
 
-from ..data.adjacency import Neighbours
-from ..data.files import read_table
-from ..data.missing_codes import blank_out
-from ..data.pieces import LargeFile
-from ..data.shapes import is_map
-from ..data.table import Key, Table
+from ..files.missing_codes import blank_out
+from ..files.pieces import LargeFile
+from ..files.reading import read_table
+from ..files.shapes import is_map
+from ..inputs.maps.neighbours import Neighbours
+from ..inputs.table import Key, Table
 from . import flags
 from .flags import Given
 

@@ -9,13 +9,13 @@ import click
 
 import jaxsae
 
-from ..data.boundaries import read_boundaries
-from ..data.census import Census
-from ..data.output import check_page_path, check_table_path, check_writable
-from ..data.shapes import is_map, read_layers
-from ..data.survey import areas_among
-from ..data.table import Key, Table
 from ..errors import InputError
+from ..files.shapes import is_map, read_layers
+from ..files.writing import check_page_path, check_table_path, check_writable
+from ..inputs.census.reading import Census
+from ..inputs.maps.boundaries import read_boundaries
+from ..inputs.survey import areas_among
+from ..inputs.table import Key, Table
 from ..results.quality import Quality
 from ..results.result import Result, Results
 from . import flags, methods

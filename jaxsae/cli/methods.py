@@ -11,11 +11,11 @@ import pandas as pd
 
 import jaxsae
 
-from ..data.survey import Areas
-from ..data.table import Table, names_of
 from ..dirichlet.constraints.members import COUNTED_ALREADY
 from ..dirichlet.wanted import read_outcomes
 from ..errors import InputError
+from ..inputs.survey import Areas
+from ..inputs.table import Table, names_of
 from ..results.result import Result
 from . import flags
 from .catalogue import METHODS

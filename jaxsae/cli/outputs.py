@@ -12,8 +12,8 @@ import pandas as pd
 
 import jaxsae
 
-from ..data.output import csv_text, write_table
 from ..errors import DisclosureWarning, InputError
+from ..files.writing import csv_text, write_table
 from ..report.contents import Contents, with_indicators
 from ..results.disclosure import LEAST_SAMPLE
 from ..results.display import readable

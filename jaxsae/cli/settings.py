@@ -12,10 +12,10 @@ from pathlib import Path
 
 import click
 
-from ..data.decoding import decode
-from ..data.labels import label_key
-from ..data.output import replacing
 from ..errors import InputError, suggestion
+from ..files.decoding import decode
+from ..files.writing import replacing
+from ..inputs.labels import label_key
 from .flags import Given
 from .inputs import KEYS
 

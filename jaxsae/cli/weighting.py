@@ -8,7 +8,8 @@ import click
 
 import jaxsae
 
-from ..data.output import (
+from ..errors import InputError
+from ..files.writing import (
     check_page_path,
     check_pieces_path,
     check_table_path,
@@ -16,7 +17,6 @@ from ..data.output import (
     write_pieces,
     write_table,
 )
-from ..errors import InputError
 from . import flags, outputs
 from .flags import Given
 from .inputs import read_inputs

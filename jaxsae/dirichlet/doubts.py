@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ..arrays import Flags, Floats
-from ..data.survey import Areas
+from ..inputs.survey import Areas
 from ..results.result import flag, with_doubts
 from .wanted import Wanted
 

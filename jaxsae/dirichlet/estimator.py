@@ -6,8 +6,8 @@ from typing import TypedDict, Unpack, overload
 from jax.sharding import Mesh
 from numpy.typing import DTypeLike
 
-from ..data.table import Key
 from ..indicators import Indicator
+from ..inputs.table import Key
 from ..results.posterior import Posterior
 from ..results.result import Results
 from .constraints.kinds import Constraint

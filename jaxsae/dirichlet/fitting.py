@@ -9,11 +9,11 @@ import numpy as np
 from ..progress import progress_bar
 from ..results.posterior import Posterior
 from ..results.result import Results
-from ..sampling.engine import sample_models
-from .default import finishing as default_finishing
+from ..sampling.chains.engine import sample_models
 from .default import planning
+from .default import results as default_finishing
 from .default.model import solve_all
-from .exact import finishing as exact_finishing
+from .exact import results as exact_finishing
 from .exact import runs
 from .exact.statuses import foreseen_status
 from .request import Request

@@ -9,12 +9,12 @@ from jax.sharding import Mesh
 from numpy.typing import DTypeLike
 
 from .. import machine
-from ..data.census import Census
-from ..data.survey import Areas, finite_number, whole_number
-from ..data.table import Key
 from ..errors import InputError, require_choice
 from ..indicators import Indicator
 from ..indicators.custom import check_indicators
+from ..inputs.census.reading import Census
+from ..inputs.survey import Areas, finite_number, whole_number
+from ..inputs.table import Key
 from ..results.posterior import INTERVALS
 from ..sampling.devices import check_memory, check_mesh
 from ..sampling.interface import SAMPLERS

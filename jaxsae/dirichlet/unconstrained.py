@@ -5,8 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from ..data.survey import whole_number
-from ..data.table import Key, names_of
+from ..inputs.survey import whole_number
+from ..inputs.table import Key, names_of
 from ..results.result import Result, all_ok, flag
 from ..sampling.geometry.rows import Floats
 from .exact.design import prepare_design

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from ..arrays import Floats, Indices
-from ..data.labels import factorize
-from ..data.survey import Survey
+from ..inputs.labels import factorize
+from ..inputs.survey import Survey
 from .constraints.conditions import Categories
 
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..data.labels import distinct, in_order
-from ..data.table import Table
-from ..data.text_numbers import as_text
 from ..errors import InputError
+from ..files.text_numbers import as_text
 from ..indicators import Indicator
+from ..inputs.labels import distinct, in_order
+from ..inputs.table import Table
 
 _MOST_LEVELS = 100  # more than this are names or free text, and not categories
 

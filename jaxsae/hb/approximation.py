@@ -8,8 +8,8 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from ..classical.variance_components import Sums
-from ..data.table import Floats
+from ..arrays import Floats
+from ..classical.unit_level.variance_components import Sums
 from .models.normal_effects import COEFFICIENT_SD, Normals
 
 

@@ -6,11 +6,12 @@ from typing import Unpack
 import numpy as np
 from scipy import stats
 
-from ..classical.area_level import AreaModel
-from ..data.models import AreaData, read_area_data
-from ..data.proximity import read_links
-from ..data.table import Floats, Key
-from ..data.variances import Precision
+from ..arrays import Floats
+from ..classical.area_level.likelihood import AreaModel
+from ..inputs.maps.proximity import read_links
+from ..inputs.models.regression import AreaData, read_area_data
+from ..inputs.models.variances import Precision
+from ..inputs.table import Key
 from ..machine import require_room_for_squares
 from . import models
 from .area_spatial import spatial_data

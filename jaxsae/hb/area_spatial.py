@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse.csgraph import connected_components
 
-from ..data.table import Floats
+from ..arrays import Floats
 from . import models
 
 

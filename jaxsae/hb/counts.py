@@ -8,10 +8,11 @@ import numpy as np
 import numpyro.distributions as dist
 from scipy import stats
 
-from ..data.models import read_counts, sample_shares
-from ..data.survey import Areas, finite_number, read_areas
-from ..data.table import Floats, Key, Table
+from ..arrays import Floats
 from ..errors import InputError
+from ..inputs.models.regression import read_counts, sample_shares
+from ..inputs.survey import Areas, finite_number, read_areas
+from ..inputs.table import Key, Table
 from ..results.result import Results
 from . import models
 from .priors import Beta, Dirichlet

@@ -8,10 +8,11 @@ from scipy import stats
 from scipy.special import expit, logit
 from scipy.stats.distributions import rv_frozen
 
-from ..data.models import AreaData, read_area_data
-from ..data.table import Floats, Key
-from ..data.variances import Precision
+from ..arrays import Floats
 from ..errors import InputError, listing, require_choice
+from ..inputs.models.regression import AreaData, read_area_data
+from ..inputs.models.variances import Precision
+from ..inputs.table import Key
 from ..results.posterior import Posterior, judge
 from . import models
 from .approximation import approximate

@@ -9,8 +9,8 @@ import numpyro.distributions as dist
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..data.survey import finite_number
 from ..errors import InputError
+from ..inputs.survey import finite_number
 
 
 @dataclass(frozen=True)

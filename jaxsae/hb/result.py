@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy.stats.distributions import rv_frozen
 
-from ..data.models import Covariates
-from ..data.survey import Areas
-from ..data.table import Floats
+from ..arrays import Floats
 from ..diagnostics import MOST_RHAT, diagnose
 from ..errors import optional_module
+from ..inputs.models.regression import Covariates
+from ..inputs.survey import Areas
 from ..results.posterior import Posterior, judge
 from ..results.result import first_status, flag
 from .runner import Options, Run

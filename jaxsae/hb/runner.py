@@ -25,10 +25,10 @@ from numpyro.infer.hmc import HMCState, hmc
 from numpyro.infer.initialization import init_to_feasible
 from numpyro.infer.util import potential_energy
 
+from ..arrays import Floats
 from ..compiling import compiler_options
-from ..data.survey import whole_number
-from ..data.table import Floats
 from ..errors import InputError, require_choice, suggestion
+from ..inputs.survey import whole_number
 from ..progress import progress_bar
 
 _STEPS_PER_CALL = 50

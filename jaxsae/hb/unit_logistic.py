@@ -8,8 +8,9 @@ import numpy as np
 from scipy import stats
 from scipy.special import expit
 
-from ..data.poststrata import Indices, Poststrata, read_poststrata
-from ..data.table import Floats, Key
+from ..arrays import Floats
+from ..inputs.census.poststrata import Indices, Poststrata, read_poststrata
+from ..inputs.table import Key
 from . import models
 from .approximation import approximate
 from .models.logistic import GROUP_SD

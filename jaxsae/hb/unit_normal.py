@@ -7,13 +7,14 @@ import numpy as np
 from scipy import stats
 from scipy.stats.distributions import rv_frozen
 
-from ..classical.nested_error import check_identified
-from ..classical.unit_level import estimate_variances
-from ..classical.variance_components import Sums
-from ..data.categories import KnownShares
-from ..data.models import UnitData, read_unit_data
-from ..data.table import Floats, Key
+from ..arrays import Floats
+from ..classical.unit_level.eblup import estimate_variances
+from ..classical.unit_level.nested_error import check_identified
+from ..classical.unit_level.variance_components import Sums
 from ..errors import InputError
+from ..inputs.models.categories import KnownShares
+from ..inputs.models.regression import UnitData, read_unit_data
+from ..inputs.table import Key
 from . import models
 from .priors import Flat, VariancePrior, check_prior
 from .result import HierarchicalFit, Observations, coefficient_draws, hierarchical_fit

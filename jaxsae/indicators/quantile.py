@@ -9,7 +9,7 @@ from jax import Array, lax
 from scipy.special import exprel, ndtr, ndtri
 
 from ..arrays import Flags, Floats, namespace
-from ..data.survey import finite_number
+from ..inputs.survey import finite_number
 from .contract import AreaPosterior, Indicator, Law, Pooled, Reducer
 
 _TIE = 1e-12  # shares of a population that differ by less are equal

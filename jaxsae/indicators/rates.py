@@ -6,8 +6,8 @@ from typing import ClassVar
 import numpy as np
 
 from ..arrays import Floats
-from ..data.survey import finite_number
 from ..errors import InputError
+from ..inputs.survey import finite_number
 from .contract import AreaPosterior, Indicator, Pooled, Range
 
 _USUAL_LINE = 0.6  # of the median

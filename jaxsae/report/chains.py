@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy.stats import rankdata
 
-from ..data.labels import match
 from ..errors import InputError
+from ..inputs.labels import match
 from ..results.posterior import Posterior
 from .style import COLOURS, canvas, literal, styled
 

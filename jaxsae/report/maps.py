@@ -10,11 +10,12 @@ from matplotlib.figure import Figure
 from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator
 
-from ..data.adjacency import Neighbours
-from ..data.boundaries import Boundaries, read_boundaries
-from ..data.shapes import MapSource
-from ..data.table import Floats, Key
+from ..arrays import Floats
 from ..errors import require_choice
+from ..files.shapes import MapSource
+from ..inputs.maps.boundaries import Boundaries, read_boundaries
+from ..inputs.maps.neighbours import Neighbours
+from ..inputs.table import Key
 from ..results.quality import CV_LIMITS
 from ..results.result import Result
 from .style import canvas, styled

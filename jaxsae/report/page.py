@@ -4,13 +4,13 @@ import os
 from collections.abc import Iterator, Mapping
 from importlib.resources import files
 
-from ..data.adjacency import Neighbours
-from ..data.boundaries import read_boundaries
-from ..data.output import check_page_path, replacing
-from ..data.shapes import MapSource
-from ..data.table import Key
 from ..dirichlet.area_weights.result import AreaWeights
 from ..errors import InputError
+from ..files.shapes import MapSource
+from ..files.writing import check_page_path, replacing
+from ..inputs.maps.boundaries import read_boundaries
+from ..inputs.maps.neighbours import Neighbours
+from ..inputs.table import Key
 from ..results.disclosure import LEAST_SAMPLE
 from ..results.panel import PanelResult
 from ..results.posterior import Posterior

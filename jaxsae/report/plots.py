@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from ..data.labels import label_key
 from ..errors import require_choice
+from ..inputs.labels import label_key
 from ..results.disclosure import LEAST_SAMPLE, concealed
 from ..results.quality import CV_LIMITS
 from ..results.result import Result

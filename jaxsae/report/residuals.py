@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.special import ndtri
 
-from ..data.table import Floats
+from ..arrays import Floats
 from .style import COLOURS, GREY, canvas, styled
 
 _MOST_POINTS = 5000  # more would only hide each other

@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from ..data.adjacency import Neighbours
-from ..data.table import Table
 from ..errors import InputError
+from ..inputs.maps.neighbours import Neighbours
+from ..inputs.table import Table
 from ..results.census import CensusResult
 from ..results.checks import standardised_gaps
 from ..results.model import ModelResult

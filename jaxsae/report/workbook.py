@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from ..data.output import Sheet, check_table_path, write_sheets
 from ..errors import InputError
+from ..files.writing import Sheet, check_table_path, write_sheets
 from ..results.disclosure import LEAST_SAMPLE
 from ..results.display import decimals_of
 from ..results.quality import Quality

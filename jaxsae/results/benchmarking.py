@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ..data.labels import match
-from ..data.survey import Areas, finite_number
-from ..data.table import Floats
+from ..arrays import Floats
 from ..errors import InputError, listing
+from ..inputs.labels import match
+from ..inputs.survey import Areas, finite_number
 
 _ROUNDING = 1e-12
 

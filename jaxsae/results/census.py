@@ -7,8 +7,9 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from ..data.table import Floats, Key
+from ..arrays import Floats
 from ..errors import InputError
+from ..inputs.table import Key
 from .benchmarking import Benchmark
 from .model import ModelResult
 from .result import Columns, Interval, Limits

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array
 from scipy.special import chdtrc, ndtr
 
-from ..data.table import Floats
+from ..arrays import Floats
 
 _LEAST_VALUES = 4
 _MOST_FOR_SHAPIRO = 5000  # its p-value holds up to this many values

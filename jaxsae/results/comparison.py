@@ -5,8 +5,8 @@ from collections.abc import Mapping
 import numpy as np
 import pandas as pd
 
-from ..data.labels import match
 from ..errors import InputError
+from ..inputs.labels import match
 from .display import as_html
 from .quality import GRADES, Quality
 from .result import Result, Results

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from ..data.table import Floats
+from ..arrays import Floats
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array

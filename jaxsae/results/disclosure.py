@@ -5,8 +5,8 @@ from typing import TypeVar
 
 import numpy as np
 
-from ..data.survey import whole_number
 from ..errors import DisclosureWarning, listing, warn
+from ..inputs.survey import whole_number
 from .result import Result
 
 # One respondent's mean is their own value, and each of two can work out the other's.

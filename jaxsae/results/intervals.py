@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..data.table import Floats
+from ..arrays import Floats
 
 
 def equal_tailed(draws: Floats, level: float) -> Floats:

@@ -7,8 +7,8 @@ from typing import TypedDict
 import numpy as np
 import pandas as pd
 
-from ..data.survey import Areas
-from ..data.table import Floats
+from ..arrays import Floats
+from ..inputs.survey import Areas
 from .checks import Check, explained, normality
 from .result import Result, first_status
 

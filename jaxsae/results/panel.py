@@ -7,11 +7,11 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
-from ..data.labels import joined
-from ..data.panel import Panel
-from ..data.proximity import read_proximity
-from ..data.table import Floats
+from ..arrays import Floats
 from ..errors import InputError
+from ..inputs.labels import joined
+from ..inputs.maps.proximity import read_proximity
+from ..inputs.panel import Panel
 from .benchmarking import Benchmark
 from .checks import Check, morans_i
 from .model import ModelResult

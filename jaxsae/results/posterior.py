@@ -10,11 +10,11 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from ..data.labels import match
-from ..data.survey import Areas, finite_number
-from ..data.table import Floats
+from ..arrays import Floats
 from ..diagnostics import MOST_RHAT, diagnose
 from ..errors import DisclosureWarning, InputError, optional_module, require_choice, warn
+from ..inputs.labels import match
+from ..inputs.survey import Areas, finite_number
 from . import intervals, storage
 from .benchmarking import Benchmark
 from .deferred import Deferred, resolved

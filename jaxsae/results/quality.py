@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ..data.survey import finite_number
 from ..errors import InputError
+from ..inputs.survey import finite_number
 
 GRADES = "publish", "caution", "withhold"
 CV_LIMITS = 0.166, 0.333  # Statistics Canada's limits for publishing freely, and at all

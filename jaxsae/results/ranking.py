@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.stats import rankdata
 
-from ..data.table import Floats
+from ..arrays import Floats
 
 
 def ranks(draws: Floats) -> Floats:

@@ -10,11 +10,12 @@ import pandas as pd
 from numpy.typing import NDArray
 from scipy.special import ndtri
 
-from ..data.labels import distinct, joined, match
-from ..data.proximity import read_proximity
-from ..data.survey import Areas, finite_number
-from ..data.table import Floats, Key, Table
+from ..arrays import Floats
 from ..errors import InputError, require_choice, suggestion, warn
+from ..inputs.labels import distinct, joined, match
+from ..inputs.maps.proximity import read_proximity
+from ..inputs.survey import Areas, finite_number
+from ..inputs.table import Key, Table
 from .benchmarking import Benchmark, group_figures
 from .checks import Check, against_direct, morans_i, standardised_gaps
 from .covariance import ErrorCovariance

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..data.output import plain, replacing
-from ..data.survey import Areas
-from ..data.table import Table
 from ..errors import InputError
+from ..files.writing import plain, replacing
+from ..inputs.survey import Areas
+from ..inputs.table import Table
 from ..version import __version__
 from .deferred import resolved
 

@@ -13,14 +13,15 @@ from jax import Array
 from numpy.typing import ArrayLike
 
 from ..errors import InfeasibleError, InputError, listing, require_choice
-from . import chain, hamiltonian, random
-from .chain import WALKS, Effort, Plan
+from . import random
+from .chains import chain, hamiltonian
+from .chains.chain import WALKS, Effort, Plan
+from .chains.engine import groups_of
+from .chains.target_density import Law, first_pull, law_of, with_centre
 from .devices import stacked
-from .engine import groups_of
 from .geometry.area import AreaGeometry, Constraints, is_improper, reduce_area
 from .geometry.rows import Floats, Indices
 from .geometry.shared import SharedConstraints, reduce_shared
-from .law import Law, first_pull, law_of, with_centre
 from .problem import Alpha, Area, Model, Statistic, Tie
 
 SAMPLERS = ("auto", "tilt", hamiltonian.NAME, *WALKS)

@@ -5,8 +5,8 @@ import os
 import sys
 from pathlib import Path
 
-from ..data.output import check_writable, replacing
 from ..errors import InputError
+from ..files.writing import check_writable, replacing
 
 FORMAT = "jaxsae study"
 VERSION = 1

@@ -12,12 +12,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ..data.survey import areas_among, whole_number
-from ..data.table import Key, Table, names_of
 from ..dirichlet.constraints.kinds import Constraint
 from ..dirichlet.exact.design import prepare_design
 from ..dirichlet.exact.feasibility import is_feasible
 from ..errors import InputError
+from ..inputs.survey import areas_among, whole_number
+from ..inputs.table import Key, Table, names_of
 
 Sizes = int | Mapping
 

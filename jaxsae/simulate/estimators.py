@@ -10,11 +10,11 @@ from typing import NamedTuple, TypeAlias, TypeVar
 import pandas as pd
 from numpy.typing import NDArray
 
-from ..data.survey import finite_number
 from ..dirichlet import fitting
 from ..dirichlet.estimator import gcdp
 from ..dirichlet.request import Request
 from ..errors import InputError
+from ..inputs.survey import finite_number
 from ..results.posterior import Posterior
 from ..results.result import Result, Results
 

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from ..classical.nested_error import nested_error
+from ..classical.unit_level.nested_error import nested_error
 from ..dirichlet.constraints.kinds import Mean
 from .designs import Population, SimpleRandom
 from .estimators import GCDP, Estimator

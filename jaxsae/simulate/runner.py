@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ..data.labels import match
-from ..data.output import plain
-from ..data.survey import finite_number, whole_number
-from ..data.table import Key
 from ..errors import DisclosureWarning, InputError, SamplingWarning, warn
+from ..files.writing import plain
+from ..inputs.labels import match
+from ..inputs.survey import finite_number, whole_number
+from ..inputs.table import Key
 from ..progress import progress_bar
 from .checkpoint import Checkpoint
 from .designs import Design, Population

@@ -5,13 +5,13 @@ from collections.abc import Callable
 import numpy as np
 import pandas as pd
 
+from ..classical.area_level.fay_herriot import fay_herriot
 from ..classical.design_based.estimator import direct
-from ..classical.fay_herriot import fay_herriot
-from ..classical.indirect import survey_regression
-from ..classical.nested_error import nested_error
-from ..data.table import Table
+from ..classical.unit_level.nested_error import nested_error
+from ..classical.unit_level.regression import survey_regression
 from ..dirichlet.constraints.kinds import Mean
 from ..dirichlet.request import Request
+from ..inputs.table import Table
 from ..results.result import Result
 from .designs import Feasible, Population, SimpleRandom
 from .estimators import GCDP, Estimator, Replicate

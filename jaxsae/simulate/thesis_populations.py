@@ -11,7 +11,7 @@ import pandas as pd
 from scipy import stats
 from scipy.optimize import least_squares
 
-from ..data.table import Floats
+from ..arrays import Floats
 
 # Size, correlation, then mean and variance of y and of x: Tables 5.1, 5.3, 5.6 and 5.8.
 TABLES = {

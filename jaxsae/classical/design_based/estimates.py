@@ -7,12 +7,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.special import ndtr, ndtri, stdtrit
 
-from ...data.survey import Areas, Survey
-from ...data.table import Floats, Table
-from ...data.variances import ROUNDING
+from ...arrays import Floats
 from ...errors import InputError
 from ...indicators import Indicator, Quantile, Ratio, Total
 from ...indicators.contract import Pooled
+from ...inputs.models.variances import ROUNDING
+from ...inputs.survey import Areas, Survey
+from ...inputs.table import Table
 from ...results.result import Result, all_ok, flag
 from .intervals import korn_graubard_limit, student_limit
 from .linearisation import Linearisation

@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...data.replicates import read_replicates
-from ...data.survey import finite_number, read_survey
-from ...data.table import Key
 from ...errors import InputError, require_choice
 from ...indicators.contract import Indicator, Pooled
 from ...indicators.custom import check_indicators
+from ...inputs.replicates import read_replicates
+from ...inputs.survey import finite_number, read_survey
+from ...inputs.table import Key
 from ...results.disclosure import LEAST_SAMPLE, warn_of_disclosure
 from ...results.result import Result
 from .estimates import Estimates

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import betaincinv, ndtr, stdtrit
 
-from ...data.table import Floats
+from ...arrays import Floats
 
 
 def student_limit(estimate: Floats, sd: Floats, freedom: Floats, z: float) -> Floats:

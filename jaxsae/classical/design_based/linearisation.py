@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from ...data.labels import distinct
-from ...data.survey import Survey, cluster_labels
-from ...data.table import Floats, Key
+from ...arrays import Floats
 from ...errors import InputError, listing
+from ...inputs.labels import distinct
+from ...inputs.survey import Survey, cluster_labels
+from ...inputs.table import Key
 from .spread import Spread
 from .statistics import Statistic
 

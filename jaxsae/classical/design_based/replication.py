@@ -5,9 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
-from ...data.replicates import ReplicateWeights
-from ...data.survey import Survey
-from ...data.table import Floats
+from ...arrays import Floats
+from ...inputs.replicates import ReplicateWeights
+from ...inputs.survey import Survey
 from .spread import Spread
 from .statistics import Statistic
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ...data.table import Floats
+from ...arrays import Floats
 
 Flags = NDArray[np.bool_]
 

@@ -11,9 +11,9 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from ...data.survey import Survey
-from ...data.table import Floats
+from ...arrays import Floats
 from ...indicators import Indicator
+from ...inputs.survey import Survey
 
 Indices = NDArray[np.intp]
 _TIE = 1e-13  # a cumulative share this close below a level reaches it, but for rounding

@@ -13,10 +13,10 @@ from jax.sharding import Mesh
 from scipy.sparse import csr_array
 from scipy.special import ndtr
 
-from ...data.census_units import NONE, SortedCensus, Units
-from ...data.table import Floats
+from ...arrays import Floats
+from ...inputs.census.units import NONE, SortedCensus, Units
 from ..search import batches
-from ..two_fold import Indices
+from ..unit_level.two_fold import Indices
 from .fitting import Bootstrap
 from .grouping import Grouping
 from .integrals import Average, unit_moments

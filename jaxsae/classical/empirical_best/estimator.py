@@ -4,20 +4,20 @@ from collections.abc import Callable, Mapping
 
 from jax.sharding import Mesh
 
-from ...data.census import Census
-from ...data.census_units import Columns
-from ...data.models import read_unit_data
-from ...data.survey import whole_number
-from ...data.table import Key
 from ...errors import InputError
 from ...indicators import Indicator, Ratio
 from ...indicators.custom import check_indicators
+from ...inputs.census.reading import Census
+from ...inputs.census.units import Columns
+from ...inputs.models.regression import read_unit_data
+from ...inputs.survey import whole_number
+from ...inputs.table import Key
 from ...progress import progress_bar
 from ...results.census import CensusResult
 from ...sampling.devices import check_mesh_axes
-from ..area_level import ZERO_NOTE
-from ..two_fold import Ratios
-from ..two_fold_description import Description
+from ..area_level.likelihood import ZERO_NOTE
+from ..unit_level.two_fold import Ratios
+from ..unit_level.two_fold_description import Description
 from .fitting import Fit, Sample, bootstrap
 from .prediction import Predictor
 from .targets import read_targets

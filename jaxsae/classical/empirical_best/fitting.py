@@ -7,15 +7,16 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from ...data.census_units import NONE
-from ...data.clustering import Clustering, read_clustering
-from ...data.models import UnitData
-from ...data.table import Floats, Key
+from ...arrays import Floats
 from ...errors import InputError, require_choice
+from ...inputs.census.units import NONE
+from ...inputs.clustering import Clustering, read_clustering
+from ...inputs.models.regression import UnitData
+from ...inputs.table import Key
 from ...sampling.devices import core_count, in_threads
 from ..search import STARTING_ROOTS, batches, best_point, variance_at, without_traces
-from ..two_fold import Effects, Indices, Ratios, TwoFold
-from ..variance_components import Sums
+from ..unit_level.two_fold import Effects, Indices, Ratios, TwoFold
+from ..unit_level.variance_components import Sums
 from .transformation import TRANSFORMS, Family, Transformation
 
 _ROUGH = 1e-3  # a replicate's log likelihood need be only this near its top

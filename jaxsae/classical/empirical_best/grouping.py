@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from ...data.census_units import NONE, SortedCensus
-from ...data.clustering import Clustering
-from ...data.labels import label_key
-from ..two_fold import Indices
+from ...inputs.census.units import NONE, SortedCensus
+from ...inputs.clustering import Clustering
+from ...inputs.labels import label_key
+from ..unit_level.two_fold import Indices
 from .fitting import Groups
 
 

@@ -10,7 +10,7 @@ from jax.scipy.special import ndtr as jax_ndtr
 from jax.sharding import Mesh
 from scipy.special import ndtr
 
-from ...data.table import Floats
+from ...arrays import Floats
 from ...sampling.streams import run_jobs
 from .transformation import Transformation, base_of
 

@@ -7,17 +7,18 @@ import numpy as np
 from jax.sharding import Mesh
 from numpy.typing import NDArray
 
-from ...data.census import Census
-from ...data.census_units import NONE, Columns, SortedCensus, sort_census
-from ...data.labels import label_key
-from ...data.spool import Spool
-from ...data.table import Floats, Key, names_of
+from ...arrays import Floats
 from ...errors import InputError
+from ...files.disk_sort import Spool
 from ...indicators import Ratio, Total
+from ...inputs.census.reading import Census
+from ...inputs.census.units import NONE, Columns, SortedCensus, sort_census
+from ...inputs.labels import label_key
+from ...inputs.table import Key, names_of
 from ...progress import progress_bar
 from ...results.census import CensusResult
 from ...results.result import all_ok, first_status, flag
-from ..two_fold_description import Description
+from ..unit_level.two_fold_description import Description
 from .averaging import FITTED, Averaged, Averaging
 from .fitting import Bootstrap, Sample
 from .grouping import Grouping

@@ -12,12 +12,12 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from ...data.census_units import NONE, SortedCensus
-from ...data.table import Floats
+from ...arrays import Floats
 from ...indicators import Indicator
+from ...inputs.census.units import NONE, SortedCensus
 from ...sampling.random import normal, words
 from ...sampling.streams import run_jobs
-from ..two_fold import Indices
+from ..unit_level.two_fold import Indices
 from .fitting import Bootstrap
 from .grouping import Grouping
 from .transformation import Transformation, base_of

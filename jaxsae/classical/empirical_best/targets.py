@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...data.models import UnitData
 from ...errors import InputError
 from ...indicators import (
     Custom,
@@ -18,6 +17,7 @@ from ...indicators import (
     Total,
 )
 from ...indicators.contract import Pooled
+from ...inputs.models.regression import UnitData
 from .integrals import Average
 
 

@@ -10,7 +10,8 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from jax import Array
 
-from ...data.table import Floats, Table
+from ...arrays import Floats
+from ...inputs.table import Table
 
 Values = TypeVar("Values", Floats, Array)
 

@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ...data.formula import Formula
-from ...data.survey import finite_number
-from ...data.table import Key, Table, names_of
 from ...errors import InfeasibleError, InputError, require_choice
 from ...indicators import Indicator
+from ...inputs.models.formula import Formula
+from ...inputs.survey import finite_number
+from ...inputs.table import Key, Table, names_of
 from ...progress import progress_bar
 from ..constraints.census import Knowledge, by_outcome, from_census
 from ..constraints.kinds import Constraint, Mean, Predicted, check_constraints

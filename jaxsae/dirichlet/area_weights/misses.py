@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...arrays import Flags, Floats
-from ...data.survey import Areas
+from ...inputs.survey import Areas
 from ...results.result import all_ok, flag
 from ...sampling.geometry.rows import violation
 from ..constraints.conditions import infeasible, note_slight_moves

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Flags, Floats, Indices
-from ...data.area_rows import check_rows
-from ...data.labels import match
-from ...data.survey import Areas, listed_areas, usable_rows
-from ...data.table import Key, Table
 from ...errors import InfeasibleError, InputError
+from ...inputs.area_rows import check_rows
+from ...inputs.labels import match
+from ...inputs.survey import Areas, listed_areas, usable_rows
+from ...inputs.table import Key, Table
 from ..constraints.conditions import Condition, Context, groups_of
 from ..constraints.kinds import Constraint, columns_of
 from ..units import in_sorted_order

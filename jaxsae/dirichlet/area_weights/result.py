@@ -10,10 +10,10 @@ import pandas as pd
 
 from ... import machine
 from ...arrays import Floats, Indices, share_of
-from ...data.output import write_pieces
-from ...data.survey import usable_rows, whole_number
-from ...data.table import Key, Table, names_of
 from ...errors import InputError, require_choice
+from ...files.writing import write_pieces
+from ...inputs.survey import usable_rows, whole_number
+from ...inputs.table import Key, Table, names_of
 from ...progress import progress_bar
 from ...results.display import MOST_ROWS, readable
 from ...results.result import Result

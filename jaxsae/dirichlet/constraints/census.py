@@ -7,16 +7,17 @@ import numpy as np
 import pandas as pd
 
 from ...arrays import Flags, Floats, Indices
-from ...data.census import Census, sampled_places
-from ...data.formula import Formula
-from ...data.labels import match
-from ...data.models import read_unit_data
-from ...data.spool import Spool
-from ...data.survey import Areas, finite_number, read_areas
-from ...data.table import COUNTED, VALUE_LABELS, Key, Table
-from ...data.tabulation import Tabulation, tabulate
-from ...data.value_labels import refuse_unlike_labels
 from ...errors import InputError, listing
+from ...files.columns import VALUE_LABELS
+from ...files.disk_sort import Spool
+from ...inputs.census.reading import Census, sampled_places
+from ...inputs.census.tabulation import Tabulation, tabulate
+from ...inputs.labels import match
+from ...inputs.models.formula import Formula
+from ...inputs.models.regression import read_unit_data
+from ...inputs.survey import Areas, finite_number, read_areas
+from ...inputs.table import COUNTED, Key, Table
+from ...inputs.value_labels import refuse_unlike_labels
 from ..wanted import Wanted
 from .conditions import groups_of
 from .kinds import Constraint, Mean, Predicted, Quantile, Shares, Total, Variance

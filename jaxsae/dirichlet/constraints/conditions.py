@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from ...arrays import Floats, Indices
-from ...data.survey import Areas
 from ...errors import InfeasibleError, InputError
+from ...inputs.survey import Areas
 
 if TYPE_CHECKING:
     from .kinds import Constraint

@@ -7,10 +7,10 @@ from typing import Generic, TypeVar
 import numpy as np
 
 from ...arrays import Floats
-from ...data.plausible import doubt_far_values
-from ...data.shares import known_shares, level_columns, level_members
-from ...data.survey import Areas, finite_number
 from ...errors import InputError, require_choice
+from ...inputs.plausible import doubt_far_values
+from ...inputs.shares import known_shares, level_columns, level_members
+from ...inputs.survey import Areas, finite_number
 from .conditions import Condition, Context, groups_of
 
 Known = str | float | None

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Floats, Indices
-from ...data.table import Table
-from ...data.tabulation import Tabulation
+from ...inputs.census.tabulation import Tabulation
+from ...inputs.table import Table
 
 COUNTED_ALREADY = "was taken to count all of each row's"
 _WEIGHT = "weight of all members"

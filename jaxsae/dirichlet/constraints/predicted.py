@@ -10,12 +10,12 @@ import numpy as np
 
 from ...arrays import Flags, Floats, Indices, sums
 from ...classical.empirical_best.fitting import Sample
-from ...data.census import Numbering
-from ...data.models import UnitData
-from ...data.predictors import Predictors
-from ...data.table import Key, Table
 from ...errors import InputError, listing
 from ...indicators.contract import Pooled
+from ...inputs.census.predictors import Predictors
+from ...inputs.census.reading import Numbering
+from ...inputs.models.regression import UnitData
+from ...inputs.table import Key, Table
 from ..wanted import Wanted
 
 _GRID = 256  # values of the linear predictor, between which an expectation is interpolated

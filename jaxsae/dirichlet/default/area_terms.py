@@ -7,12 +7,12 @@ import numpy as np
 from scipy import sparse
 
 from ...arrays import Flags, Floats, Indices
-from ...data.labels import in_order
-from ...data.plausible import doubt_far_values
-from ...data.proximity import read_links
-from ...data.survey import Areas, areas_among, read_areas
-from ...data.table import Table
 from ...errors import InputError
+from ...inputs.labels import in_order
+from ...inputs.maps.proximity import read_links
+from ...inputs.plausible import doubt_far_values
+from ...inputs.survey import Areas, areas_among, read_areas
+from ...inputs.table import Table
 from .design import AreaTerms, Grouping
 from .link import USUAL_DOUBT
 

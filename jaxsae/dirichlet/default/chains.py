@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Floats, Indices
-from ...sampling.engine import sample_models
+from ...sampling.chains.engine import sample_models
 from ...sampling.geometry.area import Constraints, reduce_area
 from ...sampling.problem import Alpha, Area, Model, Settings, Statistic
 from .program import Fit, Task

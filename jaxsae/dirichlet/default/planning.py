@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...arrays import Flags
-from ...data.table import Table
+from ...inputs.table import Table
 from ...sampling.problem import Settings
 from ..request import Request
 from ..wanted import Wanted

@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 
 from ...arrays import Floats, Indices, share_of
-from ...data.survey import Areas, Survey, cluster_labels, read_survey
-from ...data.table import Key, Table
+from ...inputs.survey import Areas, Survey, cluster_labels, read_survey
+from ...inputs.table import Key, Table
 from ..constraints.census import Knowledge
 from ..constraints.conditions import Categories, Condition, Context
 from ..constraints.kinds import Mean, columns_of, conditions_of

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...arrays import Flags, Floats
-from ...data.survey import Areas
+from ...inputs.survey import Areas
 from ...results.result import all_ok, flag
 from .. import doubts
 from ..wanted import Wanted

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...data.survey import Areas, finite_number, read_survey
-from ...data.table import Key
 from ...errors import InputError
+from ...inputs.survey import Areas, finite_number, read_survey
+from ...inputs.table import Key
 from ...sampling.geometry.rows import ROUNDING, Flags, Floats, Indices
 from ..constraints.conditions import Condition, Context, groups_of, note_overruled, sizes_for
 from ..constraints.kinds import Constraint, check_constraints, columns_of, conditions_of

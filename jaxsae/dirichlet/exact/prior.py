@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from ...arrays import Flags, Floats, Indices
-from ...data.labels import match
-from ...data.survey import Areas, finite_number
 from ...errors import InputError
+from ...inputs.labels import match
+from ...inputs.survey import Areas, finite_number
 from ...sampling.problem import Alpha
 from ..counts import kish_counts, represented
 from .design import Design

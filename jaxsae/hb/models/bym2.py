@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpyro
 
-from ...data.table import Floats
+from ...arrays import Floats
 from ..priors import Flat, VariancePrior, free, variance
 from .fay_herriot import AreaData
 from .normal_effects import Normals

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpyro
 import numpyro.distributions as dist
 
-from ...data.table import Floats
+from ...arrays import Floats
 from ..priors import HalfNormal, VariancePrior, variance
 from .normal_effects import COEFFICIENT_SD, Normals, standardised_effects
 

@@ -1,0 +1,1 @@
+"""Models of direct estimates or counts, with a row for each area."""

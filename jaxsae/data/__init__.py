@@ -1,1 +1,0 @@
-"""Files and tables in, checked arrays and labels out."""

@@ -1,0 +1,1 @@
+"""A census of units or of cells."""

@@ -1,0 +1,1 @@
+"""Which shapes are which areas, and which areas are neighbours."""

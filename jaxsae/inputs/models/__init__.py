@@ -1,0 +1,1 @@
+"""Formulas, and the data of the regression models."""
