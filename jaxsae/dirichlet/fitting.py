@@ -19,13 +19,13 @@ from .exact.statuses import foreseen_status
 from .request import Request
 from .wanted import Wanted
 
-Plan = planning.Plan | runs.Plan
+Plan = planning.DefaultPlan | runs.ExactPlan
 Fit = Posterior | Results[Posterior]
 Advance = Callable[[float], None]
 _FEW_DRAWS = 256  # enough to show every status of the default
 
 
-class Effort(NamedTuple):
+class StudyEffort(NamedTuple):
     """How a study wants its replicates run."""
 
     least_ess: float = 0
@@ -33,7 +33,7 @@ class Effort(NamedTuple):
     repeats: int = 1  # how many such sets of replicates there will be
 
 
-def plan(request: Request, effort: Effort = Effort()) -> Plan:  # noqa: B008
+def plan(request: Request, effort: StudyEffort = StudyEffort()) -> Plan:  # noqa: B008
     """Check the request's tables, and do all that comes before its outcomes are drawn."""
     if request.learns:
         return planning.plan_problems(request, effort.repeats, effort.threads)
@@ -49,11 +49,13 @@ def _gathered(request: Request, parts: Sequence[tuple[Wanted, Posterior]]) -> Fi
     return next(iter(fits.values())) if request.gives_one_result else fits
 
 
-def _fit_defaults(plans: Sequence[planning.Plan], advance: Advance) -> list[Callable[[], Fit]]:
+def _fit_defaults(
+    plans: Sequence[planning.DefaultPlan], advance: Advance
+) -> list[Callable[[], Fit]]:
     problems = [problem for each in plans for problem in each.problems]
     solved = iter(solve_all(problems, plans[0].settings, lambda: advance(1 / len(problems))))
 
-    def later(each: planning.Plan) -> Callable[[], Fit]:
+    def later(each: planning.DefaultPlan) -> Callable[[], Fit]:
         own = [next(solved) for _ in each.problems]
         return lambda: _gathered(each.request, default_finishing.finish(each, own))
 
@@ -61,14 +63,14 @@ def _fit_defaults(plans: Sequence[planning.Plan], advance: Advance) -> list[Call
 
 
 def _fit_exactly(
-    plans: Sequence[runs.Plan], effort: Effort, advance: Advance
+    plans: Sequence[runs.ExactPlan], effort: StudyEffort, advance: Advance
 ) -> list[Callable[[], Fit]]:
     models = [model for each in plans for model in each.models]
     areas = sum(len(model.areas) for model in models)
     settings = replace(plans[0].settings, least_ess=effort.least_ess, threads=effort.threads)
     draws = iter(sample_models(models, settings, lambda done: advance(done / areas)))
 
-    def later(each: runs.Plan) -> Callable[[], Fit]:
+    def later(each: runs.ExactPlan) -> Callable[[], Fit]:
         own = [next(draws) for _ in each.runs]
         return lambda: _gathered(each.request, exact_finishing.finish(each, own))
 
@@ -77,16 +79,18 @@ def _fit_exactly(
 
 def draw(
     plans: Sequence[Plan],
-    effort: Effort = Effort(),  # noqa: B008
+    effort: StudyEffort = StudyEffort(),  # noqa: B008
     advance: Advance = lambda _: None,
 ) -> list[Callable[[], Fit]]:
     """Draw for plans that have the same settings, and return what finishes each one's fit.
 
     ``advance`` hears what share of the work has just been done.
     """
-    if defaults := [each for each in plans if isinstance(each, planning.Plan)]:
+    if defaults := [each for each in plans if isinstance(each, planning.DefaultPlan)]:
         return _fit_defaults(defaults, advance)
-    return _fit_exactly([each for each in plans if isinstance(each, runs.Plan)], effort, advance)
+    return _fit_exactly(
+        [each for each in plans if isinstance(each, runs.ExactPlan)], effort, advance
+    )
 
 
 def fit_one(request: Request) -> Fit:

@@ -13,7 +13,7 @@ from ..errors import InputError
 _IN_MEMORY = 64_000_000  # bytes
 
 
-class Spool:
+class DiskSort:
     def __init__(self) -> None:
         self._file = tempfile.SpooledTemporaryFile(_IN_MEMORY)  # noqa: SIM115  closed on exit
         self._bounds: list[NDArray[np.intp]] = []  # for each piece, the byte where each key starts

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from ..errors import InputError
 from .columns import Reading, Witnesses, ambiguity, percent_note
-from .grid import Cells, Column, data_rows
+from .grid import Column, TextColumn, data_rows
 from .text_numbers import as_text, is_code
 
 _EXACT = 2**53  # whole numbers below this survive as floats
@@ -44,12 +44,14 @@ def piece_of(body: Body, name: str, notes: list[str]) -> Piece:
     columns: list[Column] = []
     for place in range(len(body.labels)):
         given = body.cells.pop(place)
-        columns.append(given if pd.api.types.is_numeric_dtype(given) else Cells.of(given))
+        columns.append(given if pd.api.types.is_numeric_dtype(given) else TextColumn.of(given))
     numbers = body.cells.index
     rows = data_rows(list(zip(body.labels, columns, strict=True)), numbers, name, notes)
     if rows.all():
         return Piece(columns, numbers)
-    kept = [column.at(rows) if isinstance(column, Cells) else column[rows] for column in columns]
+    kept = [
+        column.at(rows) if isinstance(column, TextColumn) else column[rows] for column in columns
+    ]
     return Piece(kept, numbers[rows])
 
 
@@ -97,7 +99,7 @@ def types_of(
     for piece in pieces:
         rows += len(piece.numbers)
         for place, column in enumerate(piece.columns):
-            if isinstance(column, Cells) and body.labels[place].casefold() not in text:
+            if isinstance(column, TextColumn) and body.labels[place].casefold() not in text:
                 witnesses[place].add(column.levels, column.codes)
     if not rows:
         raise InputError(f"{name} has a header but no rows.")
@@ -130,7 +132,7 @@ def _as_labels(codes: NDArray[np.integer], levels: list[object]) -> pd.Series:
     return pd.Series(np.array([*levels, None], object)[codes])
 
 
-def _as_numbers(cells: Cells, whole: Reading, decimal: str) -> NDArray[np.number] | pd.Series:
+def _as_numbers(cells: TextColumn, whole: Reading, decimal: str) -> NDArray[np.number] | pd.Series:
     """With markers the column stays text, but its numbers are put plainly, so only those fail."""
     reading = Reading.of(cells.levels, cells.codes, whole)
     values = reading.values(decimal)
@@ -150,7 +152,7 @@ def typed(piece: Piece, types: Types, text: Collection[str]) -> pd.DataFrame:
     piece.columns.clear()
     for place, label in types.labels.items():
         column = columns.pop(place)
-        if not isinstance(column, Cells):
+        if not isinstance(column, TextColumn):
             frame[label] = _whole_if_possible(column.to_numpy(float, na_value=np.nan))
         elif place in types.readings:
             frame[label] = _as_numbers(column, types.readings[place], types.decimal)

@@ -92,36 +92,38 @@ def find_header(
     return Header(labels, top + 1)
 
 
-class Cells(NamedTuple):
+class TextColumn(NamedTuple):
     """A column as its distinct cells, and the place among them of each row's, or -1 if blank."""
 
     codes: NDArray[np.integer]
     levels: list[object]
 
     @classmethod
-    def of(cls, column: pd.Series) -> "Cells":
+    def of(cls, column: pd.Series) -> "TextColumn":
         codes, found = pd.factorize(column)
         levels = [unquoted(c.strip()) if isinstance(c, str) else c for c in found.tolist()]
         return cls(codes, levels).at(slice(None))
 
-    def at(self, rows: NDArray[np.bool_] | slice) -> "Cells":
+    def at(self, rows: NDArray[np.bool_] | slice) -> "TextColumn":
         """Keep these rows, and the levels other than blanks that they use."""
         codes = self.codes[rows]
         used = np.bincount(codes + 1, minlength=len(self.levels) + 1)[1:] > 0
         used &= np.array([level != "" for level in self.levels], bool)
         places = np.append(np.where(used, np.cumsum(used) - 1, -1), -1)
         places = places.astype(np.min_scalar_type(-len(places) - 1))
-        return Cells(places[codes], [self.levels[place] for place in np.flatnonzero(used)])
+        return TextColumn(places[codes], [self.levels[place] for place in np.flatnonzero(used)])
 
     def equal_to(self, text: str) -> NDArray[np.bool_]:
         return np.array([*(level == text for level in self.levels), False])[self.codes]
 
 
-Column: TypeAlias = Cells | pd.Series  # a Series holds numbers that the parser has read already
+Column: TypeAlias = (
+    TextColumn | pd.Series
+)  # a Series holds numbers that the parser has read already
 
 
 def _is_filled(column: Column) -> NDArray[np.bool_]:
-    return column.codes >= 0 if isinstance(column, Cells) else column.notna().to_numpy()
+    return column.codes >= 0 if isinstance(column, TextColumn) else column.notna().to_numpy()
 
 
 def _footnotes(filled: NDArray[np.integer]) -> NDArray[np.bool_]:
@@ -138,7 +140,7 @@ def data_rows(
     repeats = np.zeros(len(numbers), np.int32)
     for label, column in columns:
         filled += _is_filled(column)
-        if isinstance(column, Cells):
+        if isinstance(column, TextColumn):
             repeats += column.equal_to(label)
     if not filled.any():
         return filled > 0

@@ -94,7 +94,7 @@ class _Reader:
             frames.append(frame)
         return typed_files.tidied(pd.concat(frames), self.text)
 
-    def _from_sheet(self, sheet: workbooks.Sheet) -> pd.DataFrame:
+    def _from_sheet(self, sheet: workbooks.SheetCells) -> pd.DataFrame:
         header = find_header(sheet.rows, self.name, self.notes, self.text, self.header)
         if workbooks.fill_merged(sheet, header.rows):
             self.notes.append(f"Merged cells in {self.name} were repeated down their rows.")

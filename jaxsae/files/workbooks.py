@@ -19,7 +19,7 @@ class Merge(NamedTuple):
     rows: range
 
 
-class Sheet(NamedTuple):
+class SheetCells(NamedTuple):
     rows: list[list[object]]
     merges: list[Merge]
     uncalculated: dict[int, list[str]]  # by column, the cells whose formula has no stored value
@@ -83,7 +83,7 @@ def _shown(value: object, number_format: str | None) -> object:
     return value
 
 
-def read_workbook(path: Path, sheet: str | None, name: str) -> Sheet:
+def read_workbook(path: Path, sheet: str | None, name: str) -> SheetCells:
     openpyxl = optional_module("openpyxl", "files")
     with path.open("rb") as file:
         book = openpyxl.load_workbook(file, read_only=True, data_only=True)
@@ -92,7 +92,7 @@ def read_workbook(path: Path, sheet: str | None, name: str) -> Sheet:
         title = _choose_sheet(filled, sheet, name)
         outline = outlines[title]
         if not outline.columns:
-            return Sheet([], [], {})
+            return SheetCells([], [], {})
         width = max(outline.columns) + 1
         kept = sorted(outline.columns.union(range(min(width, _NEAR_COLUMNS))))
         rows = []
@@ -103,10 +103,10 @@ def read_workbook(path: Path, sheet: str | None, name: str) -> Sheet:
             rows.append(values)
     place = {column: index for index, column in enumerate(kept)}
     merges = [Merge(place[column], span) for column, span in outline.merges if column in place]
-    return Sheet(rows, merges, {place[c]: cells for c, cells in outline.uncalculated.items()})
+    return SheetCells(rows, merges, {place[c]: cells for c, cells in outline.uncalculated.items()})
 
 
-def read_old_workbook(path: Path, sheet: str | None, name: str) -> Sheet:
+def read_old_workbook(path: Path, sheet: str | None, name: str) -> SheetCells:
     xlrd = optional_module("xlrd", "files")
     book = xlrd.open_workbook(path, formatting_info=True, ragged_rows=True)
     filled = {page.name: any(any(page.row_values(i)) for i in range(page.nrows)) for page in book}
@@ -116,10 +116,10 @@ def read_old_workbook(path: Path, sheet: str | None, name: str) -> Sheet:
         for row in page.get_rows()
     ]
     merges = [Merge(left, range(top, bottom)) for top, bottom, left, _ in page.merged_cells]
-    return Sheet(rows, merges, {})
+    return SheetCells(rows, merges, {})
 
 
-def fill_merged(sheet: Sheet, first_row: int) -> bool:
+def fill_merged(sheet: SheetCells, first_row: int) -> bool:
     """Repeat each merged cell of the data down the rows that it covers. Return whether any was."""
     changed = False
     for column, span in sheet.merges:

@@ -7,9 +7,9 @@ import numpy as np
 from scipy import stats
 
 from ..arrays import Floats
-from ..classical.area_level.likelihood import AreaModel
+from ..classical.area_level.likelihood import FayHerriotModel
 from ..inputs.maps.proximity import read_links
-from ..inputs.models.regression import AreaData, read_area_data
+from ..inputs.models.regression import AreaLevelData, read_area_data
 from ..inputs.models.variances import Precision
 from ..inputs.table import Key
 from ..machine import require_room_for_squares
@@ -37,7 +37,7 @@ def _reweighted(theta: Floats, sigma2: Floats, psi: Floats, seed: int) -> Floats
 
 def fit_normal(
     method: str,
-    given: AreaData,
+    given: AreaLevelData,
     psi: Floats,
     n: Floats,
     prior: VariancePrior,
@@ -50,7 +50,7 @@ def fit_normal(
     ordinary = x[seen].T @ given.y[seen]
     residuals = np.nan_to_num(given.y - x @ ordinary)
     precision = np.where(seen, 1 / psi, 0)
-    rough = AreaModel(x[seen], residuals[seen], psi[seen], np.ones(seen.sum())).estimate("pr")
+    rough = FayHerriotModel(x[seen], residuals[seen], psi[seen], np.ones(seen.sum())).estimate("pr")
     typical = rough + np.nanmedian(psi) / np.sqrt(seen.sum())
     areas = models.AreaData(x, residuals, precision, typical)
     if proximity is None:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from ..sampling.devices import core_count, in_threads
-from .runner import Call, Run, run_alike, stand_in
+from .runner import Call, Sampled, run_alike, stand_in
 
 _FITS_AT_ONCE = 16
 _LARGE = 5000  # numbers in a data set that keeps the machine busy on its own
@@ -19,7 +19,7 @@ class _Reached(BaseException):
     """Not an ``Exception``, so that it passes a caller's own handlers."""
 
 
-def _answered_by(answer: Callable[[Call], Run], work: Callable[[], object]) -> object:
+def _answered_by(answer: Callable[[Call], Sampled], work: Callable[[], object]) -> object:
     token = stand_in.set(answer)
     try:
         return work()
@@ -30,7 +30,7 @@ def _answered_by(answer: Callable[[Call], Run], work: Callable[[], object]) -> o
 def first_call(work: Callable[[], object]) -> Call | None:
     """Run ``work`` until it asks for draws, and return what it asked for."""
 
-    def stop(call: Call) -> Run:
+    def stop(call: Call) -> Sampled:
         raise _Reached(call)
 
     try:
@@ -50,7 +50,7 @@ def _identity(call: Call) -> tuple:
     return _shape(call), call.options.seed, values
 
 
-def _run_batch(calls: list[Call]) -> dict[tuple, Run]:
+def _run_batch(calls: list[Call]) -> dict[tuple, Sampled]:
     padded = [calls[index % len(calls)] for index in range(_FITS_AT_ONCE)]  # one shape to compile
     return dict(zip(map(_identity, calls), run_alike(padded), strict=False))
 
@@ -71,7 +71,7 @@ def sampled_together(works: Sequence[Callable[[], object]]) -> list[object]:
     done = in_threads(_run_batch, batches, core_count())
     runs = {identity: run for part in done for identity, run in part.items()}
 
-    def answer(call: Call) -> Run:
+    def answer(call: Call) -> Sampled:
         return runs.get(_identity(call)) or run_alike([call])[0]
 
     return list(map(partial(_answered_by, answer), works))

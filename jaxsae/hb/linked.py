@@ -10,7 +10,7 @@ from scipy.stats.distributions import rv_frozen
 
 from ..arrays import Floats
 from ..errors import InputError, listing, require_choice
-from ..inputs.models.regression import AreaData, read_area_data
+from ..inputs.models.regression import AreaLevelData, read_area_data
 from ..inputs.models.variances import Precision
 from ..inputs.table import Key
 from ..results.posterior import Posterior, judge
@@ -25,7 +25,7 @@ from .runner import Options, Sampling, run
 
 def _fit_linked(
     method: str,
-    given: AreaData,
+    given: AreaLevelData,
     link: str,
     sampling: str,
     spread: Floats,
@@ -184,7 +184,7 @@ def unmatched(
     return replace(fit, indicators={"rate": rate})
 
 
-def _synthetic_proportions(given: AreaData, effective: Floats) -> Floats:
+def _synthetic_proportions(given: AreaLevelData, effective: Floats) -> Floats:
     """Fit a logistic regression to the direct estimates, weighted by their effective sizes."""
     x = given.covariates.x
     y = np.nan_to_num(given.y)

@@ -15,7 +15,7 @@ from ..inputs.models.regression import Covariates
 from ..inputs.survey import Areas
 from ..results.posterior import Posterior, judge
 from ..results.result import first_status, flag
-from .runner import Options, Run
+from .runner import Options, Sampled
 
 if TYPE_CHECKING:
     import xarray
@@ -115,7 +115,7 @@ def hierarchical_fit(
     draws: Floats,
     parameters: dict[str, Floats],
     observations: Sequence[Observations],
-    run: Run,
+    run: Sampled,
     options: Options,
     prior: object,
 ) -> HierarchicalFit:

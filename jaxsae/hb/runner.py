@@ -70,7 +70,7 @@ class Options:
         return options
 
 
-class Model(NamedTuple):
+class BoundModel(NamedTuple):
     """A model function with its static options. It is hashable, so programs can be cached."""
 
     function: Callable[..., None]
@@ -81,18 +81,18 @@ class Model(NamedTuple):
 
 
 class Call(NamedTuple):
-    model: Model
+    model: BoundModel
     data: tuple
     options: Options
 
 
-class Run(NamedTuple):
+class Sampled(NamedTuple):
     sites: dict[str, Floats]  # (chain, draw, ...)
     divergences: int
 
 
 # Whoever sets this answers for the runner: see ``interception``.
-stand_in: ContextVar[Callable[[Call], Run] | None] = ContextVar("stand_in", default=None)
+stand_in: ContextVar[Callable[[Call], Sampled] | None] = ContextVar("stand_in", default=None)
 
 
 @cache
@@ -105,7 +105,7 @@ def _is_small(data: tuple) -> bool:
 
 
 @partial(jax.jit, static_argnums=0)
-def _latent_zeros(model: Model, data: tuple) -> dict[str, Array]:
+def _latent_zeros(model: BoundModel, data: tuple) -> dict[str, Array]:
     trace = handlers.trace(handlers.seed(model, 0)).get_trace(data)
     return {
         name: jnp.zeros_like(site["value"])
@@ -115,11 +115,13 @@ def _latent_zeros(model: Model, data: tuple) -> dict[str, Array]:
 
 
 @partial(jax.jit, static_argnums=0)  # so that the model is traced and differentiated only once
-def _energy(model: Model, data: tuple, position: dict[str, Array]) -> Array:
+def _energy(model: BoundModel, data: tuple, position: dict[str, Array]) -> Array:
     return potential_energy(model, (data,), {}, position)
 
 
-def _first_state(model: Model, warmup: int, key: Array, data: tuple) -> tuple[HMCState, Callable]:
+def _first_state(
+    model: BoundModel, warmup: int, key: Array, data: tuple
+) -> tuple[HMCState, Callable]:
     start, step = hmc(potential_fn_gen=lambda data: partial(_energy, model, data))
     flat, unravel = jax.flatten_util.ravel_pytree(_latent_zeros(model, data))
     key, place_key = jax.random.split(key)
@@ -133,7 +135,12 @@ def _first_state(model: Model, warmup: int, key: Array, data: tuple) -> tuple[HM
 
 
 def _advance(
-    model: Model, warmup: int, data_axis: int | None, keys: Array, states: HMCState, data: tuple
+    model: BoundModel,
+    warmup: int,
+    data_axis: int | None,
+    keys: Array,
+    states: HMCState,
+    data: tuple,
 ) -> tuple[HMCState, tuple]:
     """Take some steps in every chain. A state that has taken none is replaced by a first one."""
 
@@ -151,7 +158,7 @@ def _advance(
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _blank_states(model: Model, warmup: int, keys: Array, data: tuple) -> HMCState:
+def _blank_states(model: BoundModel, warmup: int, keys: Array, data: tuple) -> HMCState:
     shapes = jax.eval_shape(jax.vmap(lambda key: _first_state(model, warmup, key, data)[0]), keys)
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
@@ -192,7 +199,7 @@ def _nuts(calls: Sequence[Call]) -> list[tuple[dict[str, Floats], int]]:
     ]
 
 
-def _svi(model: Model, data: tuple, options: Options) -> dict[str, Floats]:
+def _svi(model: BoundModel, data: tuple, options: Options) -> dict[str, Floats]:
     data = jax.device_put(data)
     steps = 2000
     fit_key, draw_key = jax.random.split(_keys(options)[0])
@@ -212,7 +219,7 @@ def _svi(model: Model, data: tuple, options: Options) -> dict[str, Floats]:
 
 
 def _predict(
-    model: Model, key: Array, positions: dict[str, Array], data: tuple
+    model: BoundModel, key: Array, positions: dict[str, Array], data: tuple
 ) -> dict[str, Array]:
     def one_draw(inputs: tuple[Array, dict[str, Array]]) -> dict[str, Array]:
         key, position = inputs
@@ -230,18 +237,18 @@ def _predict(
     return lax.map(one_draw, (jax.random.split(key, count), positions))
 
 
-def _finish(call: Call, positions: dict[str, Floats], divergences: int) -> Run:
+def _finish(call: Call, positions: dict[str, Floats], divergences: int) -> Sampled:
     model, data, options = call
     flat = {name: draws.reshape(-1, *draws.shape[2:]) for name, draws in positions.items()}
     sites = _compiled(_predict, 1, _is_small(data))(model, _keys(options)[1], flat, data)
     shape = options.num_chains, options.num_samples
-    return Run(
+    return Sampled(
         {name: np.reshape(jax.device_get(v), shape + v.shape[1:]) for name, v in sites.items()},
         divergences,
     )
 
 
-def run_alike(calls: Sequence[Call]) -> list[Run]:
+def run_alike(calls: Sequence[Call]) -> list[Sampled]:
     """Run calls that differ only in their seeds and in the values of their data."""
     with jax.enable_x64(True):
         nuts = calls[0].options.inference == "nuts"
@@ -249,7 +256,7 @@ def run_alike(calls: Sequence[Call]) -> list[Run]:
         return [_finish(call, *fit) for call, fit in zip(calls, fits, strict=True)]
 
 
-def run(function: Callable[..., None], data: tuple, static: tuple, options: Options) -> Run:
-    call = Call(Model(function, static), data, options)
+def run(function: Callable[..., None], data: tuple, static: tuple, options: Options) -> Sampled:
+    call = Call(BoundModel(function, static), data, options)
     answer = stand_in.get()
     return run_alike([call])[0] if answer is None else answer(call)

@@ -18,12 +18,12 @@ from ..inputs.table import Key
 from . import models
 from .priors import Flat, VariancePrior, check_prior
 from .result import HierarchicalFit, Observations, coefficient_draws, hierarchical_fit
-from .runner import Options, Run, Sampling, run
+from .runner import Options, Sampled, Sampling, run
 
 
 def _sample(
     data: UnitData, prior: VariancePrior, options: Options
-) -> tuple[Run, Floats, dict, Observations]:
+) -> tuple[Sampled, Floats, dict, Observations]:
     """Return the run, the draws of beta, the named parameters, and the observations."""
     survey = data.survey
     x = data.covariates.x

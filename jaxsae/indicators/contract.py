@@ -44,7 +44,7 @@ def possible_range(values: Floats) -> Range:
     return 0.0, 1.0 if most <= 1 else most if most == _PERCENT else np.inf
 
 
-class Law(NamedTuple):
+class AreaDistributions(NamedTuple):
     """Each area's estimated distribution of y."""
 
     values: Floats  # (site,), in order
@@ -66,7 +66,7 @@ class AreaPosterior(Protocol):
     def pooled(self) -> Pooled: ...
 
     @property
-    def law(self) -> Law: ...
+    def law(self) -> AreaDistributions: ...
 
     def outcome_means(self) -> Floats:
         """Draws of the mean of y."""

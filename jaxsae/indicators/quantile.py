@@ -10,7 +10,7 @@ from scipy.special import exprel, ndtr, ndtri
 
 from ..arrays import Flags, Floats, namespace
 from ..inputs.survey import finite_number
-from .contract import AreaPosterior, Indicator, Law, Pooled, Reducer
+from .contract import AreaDistributions, AreaPosterior, Indicator, Pooled, Reducer
 
 _TIE = 1e-12  # shares of a population that differ by less are equal
 _EDGE = 0.05  # of the way from an end to q: a drawn share stays this far inside 0 and 1
@@ -42,7 +42,7 @@ class _ShareAtOrBelow(NamedTuple):
         return self.counted - self._value(weights)[..., None]
 
 
-def _read_off(law: Law, orders: Floats) -> Floats:
+def _read_off(law: AreaDistributions, orders: Floats) -> Floats:
     """Return each area's quantiles of (draw, area) orders."""
     areas, sites = law.weights.shape
     rows = 2 * np.arange(areas)[:, None]  # so that all the areas' distributions make one ladder

@@ -17,7 +17,7 @@ from . import random
 from .chains import chain, hamiltonian
 from .chains.chain import WALKS, Effort, Plan
 from .chains.engine import groups_of
-from .chains.target_density import Law, first_pull, law_of, with_centre
+from .chains.target_density import TargetDensity, first_pull, law_of, with_centre
 from .devices import stacked
 from .geometry.area import AreaGeometry, Constraints, is_improper, reduce_area
 from .geometry.rows import Floats, Indices
@@ -34,7 +34,7 @@ _BATCH = 10  # tilts between the hit-and-run sweeps of "auto"
 class Problem:
     """A prepared posterior. It is a pytree, so problems of one shape can be stacked and mapped."""
 
-    law: Law  # leads with an axis of groups: one for each area, or a single one if they are tied
+    law: TargetDensity  # its first axis has a group for each area, or one if they are tied
     units: int = field(metadata={"static": True})
 
 
@@ -258,9 +258,15 @@ def sample(
 
 @partial(jax.jit, static_argnums=(4, 5, 6))
 def _run(
-    key: Array, laws: Law, table: Array, effort: Effort, plan: Plan, chains: int, count: int
+    key: Array,
+    laws: TargetDensity,
+    table: Array,
+    effort: Effort,
+    plan: Plan,
+    chains: int,
+    count: int,
 ) -> Samples:
-    def run_group(key: Array, law: Law) -> chain.Output:
+    def run_group(key: Array, law: TargetDensity) -> chain.Output:
         areas, sites = law.alpha.shape
         values = table[jnp.minimum(jnp.arange(sites), len(table) - 1)]
         law = law._replace(values=jnp.broadcast_to(values, (areas, *values.shape)))

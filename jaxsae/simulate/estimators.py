@@ -110,7 +110,7 @@ class GCDP:
         batches: int = 1,
         reruns: int = 0,
     ) -> list[object]:
-        effort = fitting.Effort(self.least_ess, threads, batches)
+        effort = fitting.StudyEffort(self.least_ess, threads, batches)
 
         def plan(replicate: Replicate) -> fitting.Plan:
             return fitting.plan(self._request(replicate, reruns), effort)

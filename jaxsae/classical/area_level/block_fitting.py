@@ -10,13 +10,13 @@ import pandas as pd
 
 from ...arrays import Floats
 from ...errors import InputError
-from ...inputs.models.regression import AreaData
+from ...inputs.models.regression import AreaLevelData
 from ...results.covariance import ErrorCovariance
 from ...results.model import Described, cooks_distance
 from ..search import STARTING_ROOTS, check_still_fits, variance_at, without_traces
 from ..unit_level.variance_components import area_totals
 from .blocks import BlockFit, BlockModel, Covariance, Indices, Stack
-from .likelihood import AreaModel
+from .likelihood import FayHerriotModel
 
 MOST_CORRELATION = 0.98  # beyond this, an AR(1) cannot be told from the areas' own effects
 _STARTING_CORRELATIONS = -0.4, 0.3, 0.8
@@ -29,7 +29,7 @@ def _theta_at(point: Floats) -> Floats:
 
 @dataclass(frozen=True)
 class BlockFitting:
-    given: AreaData
+    given: AreaLevelData
     y: Floats  # on the scale of the model
     psi: Floats
     layouts: Sequence[Indices]  # the rows of each stack
@@ -53,7 +53,7 @@ class BlockFitting:
         """In this unit the effects' variances are of order one, or less."""
         seen = self.given.seen
         x = self.given.covariates.x[seen]
-        plain = AreaModel(x, self._residuals[seen], self.psi[seen], np.ones(len(x)))
+        plain = FayHerriotModel(x, self._residuals[seen], self.psi[seen], np.ones(len(x)))
         return float(np.sqrt(max(float(plain.estimate("pr")), np.median(self.psi[seen]) / 10)))
 
     @cached_property
@@ -130,7 +130,7 @@ class BlockFitting:
         )
 
 
-def check_blocks(given: AreaData, block: Indices, name: str) -> None:
+def check_blocks(given: AreaLevelData, block: Indices, name: str) -> None:
     """A variance between blocks needs more of them than coefficients that only they could fit."""
     x = given.covariates.x[given.seen]
     codes = np.unique(block[given.seen], return_inverse=True)[1]

@@ -52,7 +52,7 @@ class Stack(NamedTuple):
         return np.where(self.pairs, effects + self.noise, np.eye(self.width))
 
 
-class Regression(NamedTuple):
+class BlockRegression(NamedTuple):
     beta: Floats
     covariance: Floats
     deviance: float  # -2 times the ordinary log likelihood
@@ -67,7 +67,7 @@ class BlockModel:
     covariance: Covariance
     restricted: bool
 
-    def regress(self, theta: Floats) -> Regression:
+    def regress(self, theta: Floats) -> BlockRegression:
         products = np.zeros(())
         deviance = 0.0
         for stack in self.stacks:
@@ -78,7 +78,9 @@ class BlockModel:
             deviance += np.linalg.slogdet(variance)[1].sum() + stack.seen.sum() * np.log(2 * np.pi)
         covariance = np.linalg.inv(products[:-1, :-1])
         beta = covariance @ products[:-1, -1]
-        return Regression(beta, covariance, deviance + products[-1, -1] - beta @ products[:-1, -1])
+        return BlockRegression(
+            beta, covariance, deviance + products[-1, -1] - beta @ products[:-1, -1]
+        )
 
     def best(self, theta_at: Callable[[Floats], Floats], starts: Floats, limit: Floats) -> Floats:
         """Climb from the best of some points, on a scale that ``theta_at`` takes to parameters."""
@@ -112,7 +114,7 @@ class BlockFit:
     theta: Floats
 
     @cached_property
-    def regression(self) -> Regression:
+    def regression(self) -> BlockRegression:
         return self.model.regress(self.theta)
 
     def _solve(self, stack: Stack) -> _Solved:

@@ -8,7 +8,7 @@ import pandas as pd
 
 from ...arrays import Floats
 from ...errors import InputError, require_choice
-from ...inputs.models.regression import AreaData, read_area_data
+from ...inputs.models.regression import AreaLevelData, read_area_data
 from ...inputs.models.variances import Precision
 from ...inputs.table import Key
 from ...results.covariance import ErrorCovariance
@@ -16,7 +16,7 @@ from ...results.model import ModelResult, cooks_distance
 from ...results.result import first_status, flag
 from ..jackknife import jackknife
 from ..search import batches
-from .likelihood import METHODS, ZERO_NOTE, AreaModel, Regression
+from .likelihood import METHODS, ZERO_NOTE, FayHerriotModel, Regression
 from .spatial import spatial_fay_herriot
 from .subareas import grouped_fay_herriot
 from .transforms import TRANSFORMS
@@ -28,7 +28,7 @@ _MSES = ("analytic", "area_specific_1", "area_specific_2", "design", "jackknife"
 class _Fit:
     """A fitted model, divided through by the scale factors. Unseen areas have ``used`` 0."""
 
-    model: AreaModel
+    model: FayHerriotModel
     method: str
 
     @cached_property
@@ -108,7 +108,11 @@ class _Fit:
 
 
 def _working_scale(
-    data: AreaData, precision: Precision, transform: str | None, n: str | None, deff: str | float
+    data: AreaLevelData,
+    precision: Precision,
+    transform: str | None,
+    n: str | None,
+    deff: str | float,
 ) -> tuple[Floats, Floats, Floats]:
     """Return the direct estimates and their variances on the model's scale, and their own sds."""
     if transform is None:
@@ -236,7 +240,7 @@ def fay_herriot(
 
 
 def _independent(
-    given: AreaData,
+    given: AreaLevelData,
     y: Floats,
     psi: Floats,
     scale: Floats,
@@ -250,7 +254,7 @@ def _independent(
     unit = np.sqrt(np.median((psi / scale**2)[seen]))
     scaled = scale * unit
     filler = np.where(seen, 0, 1)
-    model = AreaModel(
+    model = FayHerriotModel(
         covariates.x / scale[:, None],
         np.nan_to_num(y / scaled),
         np.nan_to_num(psi / scaled**2) + filler,

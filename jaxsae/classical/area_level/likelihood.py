@@ -24,7 +24,7 @@ class Regression(NamedTuple):
 
 
 @dataclass(frozen=True)
-class AreaModel:
+class FayHerriotModel:
     """y = x beta + v + e, with Var(v) = sigma2_v and Var(e) = psi.
 
     Areas with ``used`` 0 are left out.
@@ -124,7 +124,7 @@ class AreaModel:
         bias = -(w**2 @ self.leverage(fit)) / (w @ w) if method == "ml" else 0.0
         return float(2 / (w @ w)), float(bias)
 
-    def without(self, areas: np.ndarray) -> "AreaModel":
+    def without(self, areas: np.ndarray) -> "FayHerriotModel":
         """Return a batch that leaves out each of these areas in turn."""
         used = np.tile(self.used, (len(areas), 1))
         used[np.arange(len(areas)), areas] = 0

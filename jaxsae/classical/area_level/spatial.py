@@ -10,12 +10,12 @@ from scipy.sparse import csr_array
 from ...arrays import Floats
 from ...errors import InputError
 from ...inputs.maps.proximity import read_proximity
-from ...inputs.models.regression import AreaData
+from ...inputs.models.regression import AreaLevelData
 from ...machine import require_room_for_squares
 from ...results.covariance import ErrorCovariance
 from ...results.model import ModelResult, cooks_distance
 from ...results.result import first_status, flag
-from .likelihood import ZERO_NOTE, AreaModel
+from .likelihood import ZERO_NOTE, FayHerriotModel
 
 _EDGE = 0.999  # of rho; at 1 the effects' covariance is infinite
 _MATRICES = 25  # of areas by areas, that a fit holds at once
@@ -173,7 +173,7 @@ class _Spatial:
 
 
 def spatial_fay_herriot(
-    given: AreaData, y: Floats, psi: Floats, proximity: object, method: str
+    given: AreaLevelData, y: Floats, psi: Floats, proximity: object, method: str
 ) -> tuple[ModelResult, Floats]:
     """Return the result, and each area's variance given the data and the parameters."""
     seen = given.seen
@@ -181,7 +181,7 @@ def spatial_fay_herriot(
     unit = np.sqrt(np.nanmedian(psi))
     y = np.where(seen, y / unit, 0)
     psi = np.where(seen, psi / unit**2, 1)
-    start = max(float(AreaModel(covariates.x, y, psi, seen * 1.0).estimate("pr")), 0.1)
+    start = max(float(FayHerriotModel(covariates.x, y, psi, seen * 1.0).estimate("pr")), 0.1)
     require_room_for_squares(len(y), _MATRICES, "Fit each region apart, or leave out proximity=.")
     matrix = read_proximity(proximity, given.areas).toarray()
     model = _Spatial(

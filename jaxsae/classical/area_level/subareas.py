@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ...arrays import Floats
-from ...inputs.models.regression import AreaData
+from ...inputs.models.regression import AreaLevelData
 from ...inputs.table import Key
 from ...results.model import ModelResult
 from ...results.result import first_status
@@ -25,7 +25,7 @@ def _layouts(group: Indices) -> list[Indices]:
 
 
 def grouped_fay_herriot(
-    given: AreaData, y: Floats, psi: Floats, group: Key, method: str
+    given: AreaLevelData, y: Floats, psi: Floats, group: Key, method: str
 ) -> tuple[ModelResult, Floats]:
     """Return the result, and each area's variance given the data and the parameters."""
     codes, _ = given.areas.groups(group)

@@ -14,11 +14,11 @@ from scipy.sparse import csr_array
 from scipy.special import ndtr
 
 from ...arrays import Floats
-from ...inputs.census.units import NONE, SortedCensus, Units
+from ...inputs.census.units import NONE, CensusUnits, SortedCensus
 from ..search import batches
 from ..unit_level.two_fold import Indices
 from .fitting import Bootstrap
-from .grouping import Grouping
+from .grouping import CensusGrouping
 from .integrals import Average, unit_moments
 
 # Units are merged if their predictions lie within so many error sds. A cell keeps their mean and
@@ -31,7 +31,7 @@ _FAR = 2  # error sds beyond the largest prediction for a sampled unit
 FITTED = np.zeros(1, np.intp)
 
 
-class Cells(NamedTuple):
+class MergedUnits(NamedTuple):
     area: Indices
     cluster: Indices
     domain: Indices
@@ -41,7 +41,7 @@ class Cells(NamedTuple):
     x: Floats
 
     @classmethod
-    def of(cls, units: Units, slopes: Floats, width: float) -> "Cells":
+    def of(cls, units: CensusUnits, slopes: Floats, width: float) -> "MergedUnits":
         """``slopes`` is beta in units of the error's sd."""
         fitted = units.x @ slopes
         step = np.floor(fitted / width)
@@ -74,15 +74,15 @@ class Averaged(NamedTuple):
     far: Floats  # what units unlike any in the sample add to the mean of y + shift
 
 
-def _waves(census: SortedCensus) -> Iterator[Units]:
+def _waves(census: SortedCensus) -> Iterator[CensusUnits]:
     """Yield whole areas, several at a time."""
-    wave: list[Units] = []
+    wave: list[CensusUnits] = []
     count = 0
     for place in range(len(census.areas)):
         wave.append(census.units(place))
         count += len(wave[-1].area)
         if count >= _WAVE or place == len(census.areas) - 1:
-            yield Units(*map(np.concatenate, zip(*wave, strict=True)))
+            yield CensusUnits(*map(np.concatenate, zip(*wave, strict=True)))
             wave = []
             count = 0
 
@@ -91,7 +91,7 @@ def _waves(census: SortedCensus) -> Iterator[Units]:
 class Averaging:
     averages: Sequence[Average]
     census: SortedCensus
-    grouping: Grouping
+    grouping: CensusGrouping
     bootstrap: Bootstrap
     largest_fitted: float  # x beta, in the sample
     mesh: Mesh | None
@@ -103,7 +103,7 @@ class Averaging:
         return (matrix @ values.reshape(-1, len(domain)).T).T.reshape(*values.shape[:-1], -1)
 
     def _law(
-        self, cells: Cells, which: Indices, generator: np.random.Generator | None = None
+        self, cells: MergedUnits, which: Indices, generator: np.random.Generator | None = None
     ) -> tuple[Floats, Floats]:
         """Each (law, cell) mean and sd of t. With a generator, effects are drawn and then known."""
         laws = self.bootstrap.laws
@@ -119,7 +119,7 @@ class Averaging:
     def _moments(self, law: tuple[Floats, Floats], which: Indices) -> tuple[Floats, Floats]:
         return unit_moments(self.averages, *law, self.bootstrap.laws.scale(which), self.mesh)
 
-    def _predicted(self, cells: Cells) -> Floats:
+    def _predicted(self, cells: MergedUnits) -> Floats:
         """The totals of each average, and then of the last three figures of ``Averaged``."""
         laws = self.bootstrap.laws
         scale = laws.scale(FITTED)
@@ -136,7 +136,7 @@ class Averaging:
         )
 
     def _errors(
-        self, cells: Cells, batch: slice, generator: np.random.Generator
+        self, cells: MergedUnits, batch: slice, generator: np.random.Generator
     ) -> tuple[Floats, Floats]:
         """Each (average, replicate, domain) total's expected error, and its variance."""
         truths = self.bootstrap.truths[batch]
@@ -165,8 +165,8 @@ class Averaging:
                 totals[:count] += self._totals(values, seen.weight, seen.domain)
             if not is_seen.all():
                 unseen = units.at(~is_seen)
-                totals += self._predicted(Cells.of(unseen, slopes, _FINE))
-                cells = Cells.of(unseen, slopes, _COARSE)
+                totals += self._predicted(MergedUnits.of(unseen, slopes, _FINE))
+                cells = MergedUnits.of(unseen, slopes, _COARSE)
                 for batch in batches(replicates, _ARRAYS * len(cells.area)):
                     error, variance = self._errors(cells, batch, generator)
                     errors[:, batch] += error

@@ -16,21 +16,21 @@ from ...progress import progress_bar
 from ...results.census import CensusResult
 from ...sampling.devices import check_mesh_axes
 from ..area_level.likelihood import ZERO_NOTE
-from ..unit_level.two_fold import Ratios
+from ..unit_level.two_fold import VarianceRatios
 from ..unit_level.two_fold_description import Description
-from .fitting import Fit, Sample, bootstrap
+from .fitting import SortedSample, TransformedFit, bootstrap
 from .prediction import Predictor
 from .targets import read_targets
 
 
-def _described(sample: Sample, fit: Fit) -> Description:
+def _described(sample: SortedSample, fit: TransformedFit) -> Description:
     others, intercept, slope = sample.family.usual_form(fit.transformation)
     return Description(
         data=sample.data,
         clustering=sample.clustering,
         model=sample.model,
         t=sample.transformed(fit.transformation, sample.y)[0],
-        ratios=Ratios(fit.ratios.area[0], fit.ratios.cluster[0]),
+        ratios=VarianceRatios(fit.ratios.area[0], fit.ratios.cluster[0]),
         restricted=True,
         offset=intercept * sample.data.covariates.x.sum(axis=0),
         slope=slope,
@@ -109,7 +109,7 @@ def ebp(
     data = read_unit_data(formula, sample, area, None, keys=keys, weights=weights, missing=missing)
     targets = read_targets(data, kinds)
 
-    sorted_sample = Sample.of(data, clusters, transform)
+    sorted_sample = SortedSample.of(data, clusters, transform)
     fit = sorted_sample.fit()
     if fit.ratios.area == 0:
         data.survey.sample.note(ZERO_NOTE)

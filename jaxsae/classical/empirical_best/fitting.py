@@ -15,25 +15,25 @@ from ...inputs.models.regression import UnitData
 from ...inputs.table import Key
 from ...sampling.devices import core_count, in_threads
 from ..search import STARTING_ROOTS, batches, best_point, variance_at, without_traces
-from ..unit_level.two_fold import Effects, Indices, Ratios, TwoFold
+from ..unit_level.two_fold import Effects, Indices, TwoFold, VarianceRatios
 from ..unit_level.variance_components import Sums
 from .transformation import TRANSFORMS, Family, Transformation
 
 _ROUGH = 1e-3  # a replicate's log likelihood need be only this near its top
 
 
-class Fit(NamedTuple):
+class TransformedFit(NamedTuple):
     """A batch of fits. A point holds the roots of two variance ratios, and the transformation's."""
 
     point: Floats
     transformation: Transformation
-    ratios: Ratios
+    ratios: VarianceRatios
     error_variance: Floats
     effects: Effects
 
 
 @dataclass(frozen=True)
-class Sample:
+class SortedSample:
     """The sample, with its rows in the order of ``clustering``."""
 
     data: UnitData
@@ -43,7 +43,7 @@ class Sample:
     y: Floats
 
     @classmethod
-    def of(cls, data: UnitData, clusters: Key | None, transform: str | None) -> "Sample":
+    def of(cls, data: UnitData, clusters: Key | None, transform: str | None) -> "SortedSample":
         require_choice("transform", transform, TRANSFORMS)
         outcome = data.formula.response
         if not np.ptp(data.y):
@@ -74,7 +74,7 @@ class Sample:
             transformation = self.family.at(point[:, 2], y)
             known[key] = self._sums(transformation, y), transformation.mean_log_slope(y)
         sums, mean_log_slope = known[key]
-        ratios = Ratios(*variance_at(point[:, :2]).T)
+        ratios = VarianceRatios(*variance_at(point[:, :2]).T)
         return self.model.log_likelihood(sums, ratios, True) + sums.freedom(True) * mean_log_slope
 
     def _sums(self, transformation: Transformation, y: Floats) -> Sums:
@@ -85,7 +85,7 @@ class Sample:
         """A ceiling is for predictions, and not for data."""
         return transformation._replace(high=np.inf + transformation.power).forward(y)
 
-    def fit_from(self, y: Floats, start: Floats, tolerance: float) -> Fit:
+    def fit_from(self, y: Floats, start: Floats, tolerance: float) -> TransformedFit:
         searched = self._is_searched
         known: dict[bytes, tuple] = {}
 
@@ -106,13 +106,15 @@ class Sample:
             )
         )
         point[:, :2] = without_traces(point[:, :2])
-        ratios = Ratios(*variance_at(point[:, :2]).T)
+        ratios = VarianceRatios(*variance_at(point[:, :2]).T)
         transformation = self.family.at(point[:, 2], y)
         t = self.transformed(transformation, y)
         error_variance = self.model.error_variance(self.model.sums(t), ratios, True)
-        return Fit(point, transformation, ratios, error_variance, self.model.predict(t, ratios))
+        return TransformedFit(
+            point, transformation, ratios, error_variance, self.model.predict(t, ratios)
+        )
 
-    def fit(self) -> Fit:
+    def fit(self) -> TransformedFit:
         """Search from the best point of a coarse grid."""
         y = self.y[None]
         cluster_root = STARTING_ROOTS[1] if self.clustering.is_nested else 0
@@ -181,7 +183,7 @@ class Laws(NamedTuple):
         )
 
 
-def _laws(fit: Fit, found: Effects) -> Laws:
+def _laws(fit: TransformedFit, found: Effects) -> Laws:
     def with_unsampled(values: Floats) -> Floats:
         return np.pad(values, ((0, 0), (0, 1)))
 
@@ -222,7 +224,7 @@ class Bootstrap(NamedTuple):
 
 
 def _replicates(
-    sample: Sample, fit: Fit, count: int, generator: np.random.Generator
+    sample: SortedSample, fit: TransformedFit, count: int, generator: np.random.Generator
 ) -> tuple[Laws, Laws, Floats]:
     """Draw samples from the fitted model, and fit each afresh, transformation and all."""
     model = sample.model
@@ -246,7 +248,12 @@ def _replicates(
 
 
 def bootstrap(
-    sample: Sample, fit: Fit, count: int, seed: int, keeps_y: bool, report: Callable[[float], None]
+    sample: SortedSample,
+    fit: TransformedFit,
+    count: int,
+    seed: int,
+    keeps_y: bool,
+    report: Callable[[float], None],
 ) -> Bootstrap:
     rows = np.argsort(sample.clustering.rows) if keeps_y else np.zeros(0, np.intp)
 

@@ -10,7 +10,7 @@ from ..unit_level.two_fold import Indices
 from .fitting import Groups
 
 
-class Grouping:
+class CensusGrouping:
     def __init__(self, clustering: Clustering, census: SortedCensus) -> None:
         self._sampled_area = np.append(clustering.area_number, NONE)[census.sampled_area]
         labels = census.cluster_labels or []

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from ...arrays import Floats
 from ...errors import InputError
-from ...files.disk_sort import Spool
+from ...files.disk_sort import DiskSort
 from ...indicators import Ratio, Total
 from ...inputs.census.reading import Census
 from ...inputs.census.units import NONE, Columns, SortedCensus, sort_census
@@ -20,10 +20,10 @@ from ...results.census import CensusResult
 from ...results.result import all_ok, first_status, flag
 from ..unit_level.two_fold_description import Description
 from .averaging import FITTED, Averaged, Averaging
-from .fitting import Bootstrap, Sample
-from .grouping import Grouping
+from .fitting import Bootstrap, SortedSample
+from .grouping import CensusGrouping
 from .simulating import Simulated, Simulating
-from .targets import Target
+from .targets import PredictedIndicator
 from .transformation import Transformation
 
 _NOTICEABLE = 0.01  # of an area's units at the floor, or of its mean from those at the ceiling
@@ -32,10 +32,10 @@ _MOSTLY_FAR = 0.25  # of its mean
 
 @dataclass(frozen=True)
 class Predictor:
-    sample: Sample
+    sample: SortedSample
     description: Description
     bootstrap: Bootstrap
-    targets: list[Target]
+    targets: list[PredictedIndicator]
     census: Census
     columns: Columns
     simulations: int
@@ -47,7 +47,7 @@ class Predictor:
     def _scale(self) -> Transformation:
         return self.bootstrap.laws.scale(FITTED)
 
-    def _sorted(self, domain: Key | None, spool: Spool, by_domain: bool) -> SortedCensus:
+    def _sorted(self, domain: Key | None, spool: DiskSort, by_domain: bool) -> SortedCensus:
         with progress_bar("Reading the census", None, self.progress) as advance:
             data = self.sample.data
             return sort_census(self.census, data, self.columns, domain, spool, by_domain, advance)
@@ -58,7 +58,7 @@ class Predictor:
         return self.bootstrap._replace(laws=self.bootstrap.laws.without_clusters())
 
     def _averaged(self, census: SortedCensus) -> Averaged:
-        grouping = Grouping(self.sample.clustering, census)
+        grouping = CensusGrouping(self.sample.clustering, census)
         averaging = Averaging(
             averages=[target.average for target in self.targets if target.average is not None],
             census=census,
@@ -82,7 +82,7 @@ class Predictor:
         kinds = tuple(target.kind for target in self.targets if target.average is None)
         if not kinds:
             return None
-        grouping = Grouping(self.sample.clustering, census)
+        grouping = CensusGrouping(self.sample.clustering, census)
         bootstrap = self._bootstrap_for(census)
         simulating = Simulating(kinds, census, grouping, bootstrap, self.simulations, self.mesh)
         with progress_bar("Simulating", census.counts.sum(), self.progress) as advance:
@@ -122,7 +122,11 @@ class Predictor:
                 )
 
     def _flag(
-        self, status: NDArray[np.object_], target: Target, census: SortedCensus, found: Averaged
+        self,
+        status: NDArray[np.object_],
+        target: PredictedIndicator,
+        census: SortedCensus,
+        found: Averaged,
     ) -> None:
         scale = self._scale
         level = found.estimate[0] + self.sample.y.mean() + scale.shift
@@ -143,7 +147,7 @@ class Predictor:
             far = found.far > _MOSTLY_FAR * level
             flag(status, census.domains, far, "extrapolated", why, quiet=True)
 
-    def _multiple(self, target: Target, census: SortedCensus) -> Floats | float:
+    def _multiple(self, target: PredictedIndicator, census: SortedCensus) -> Floats | float:
         """What takes a mean of y to this indicator."""
         sizes = census.domains.sizes
         assert sizes is not None
@@ -157,12 +161,12 @@ class Predictor:
     def predict(self, label: str | None, domain: Key | None) -> CensusResult:
         """Return the indicator of this label; the mean, whose label is None, holds the others."""
         is_area = domain == self.columns.area
-        with Spool() as spool:
+        with DiskSort() as spool:
             census = self._sorted(domain, spool, by_domain=False)
             averaged = self._averaged(census)
             simulated = self._simulated(census) if is_area else None
         if not is_area and any(target.average is None for target in self.targets):
-            with Spool() as spool:
+            with DiskSort() as spool:
                 simulated = self._simulated(self._sorted(domain, spool, by_domain=True))
         self._note_limits(census, averaged)
 

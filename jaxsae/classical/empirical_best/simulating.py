@@ -19,7 +19,7 @@ from ...sampling.random import normal, words
 from ...sampling.streams import run_jobs
 from ..unit_level.two_fold import Indices
 from .fitting import Bootstrap
-from .grouping import Grouping
+from .grouping import CensusGrouping
 from .transformation import Transformation, base_of
 
 # A replicate's prediction needs only a few censuses, since their noise is taken out of the MSE.
@@ -30,7 +30,7 @@ _LAST = np.iinfo(np.int64).max
 _NO_SIGN = np.int32(0x7FFFFFFF)
 
 
-class Job(NamedTuple):
+class CensusBatch(NamedTuple):
     """Several censuses of one domain. Units with no weight are padding."""
 
     key: Array | np.ndarray
@@ -58,7 +58,7 @@ def _in_order(t: Array, weight: Array) -> tuple[Array, Array]:
 
 
 def simulate(
-    state: tuple, job: Job, effort: tuple, plan: tuple[Indicator, ...]
+    state: tuple, job: CensusBatch, effort: tuple, plan: tuple[Indicator, ...]
 ) -> tuple[tuple, Array]:
     """Draw each unit's error, undo the transformation, and return (census, indicator) values."""
     errors = normal(words(job.key, 0, job.centre.shape)[0]) * job.is_unseen
@@ -95,7 +95,7 @@ class Simulated(NamedTuple):
 class Simulating:
     kinds: tuple[Indicator, ...]
     census: SortedCensus  # sorted by domain
-    grouping: Grouping
+    grouping: CensusGrouping
     bootstrap: Bootstrap
     simulations: int
     mesh: Mesh | None
@@ -106,7 +106,7 @@ class Simulating:
         inner = np.repeat(self.bootstrap.refits, _INNER_CENSUSES)
         return np.concatenate([np.zeros(self.simulations, np.intp), self.bootstrap.truths, inner])
 
-    def _jobs(self, domain: int, width: int, seed: int) -> Iterator[Job]:
+    def _jobs(self, domain: int, width: int, seed: int) -> Iterator[CensusBatch]:
         laws = self.bootstrap.laws
         units = self.census.units(domain)
         # In this order, the draws do not depend on that of the census's rows.
@@ -131,7 +131,7 @@ class Simulating:
                 centre[:, seen] = scale.forward(self.bootstrap.y[samples[:, None], units.row[seen]])
             sd = np.sqrt(laws.error_variance[which]).astype(np.float32)
             key = generator.integers(2**32, size=2, dtype=np.uint32)
-            yield Job(key, centre, sd, scale, weight, is_unseen)
+            yield CensusBatch(key, centre, sd, scale, weight, is_unseen)
 
     def _figures(self, values: Floats) -> Floats:
         """The estimate, its MSE and its Monte Carlo error, from (census, indicator) values."""

@@ -21,7 +21,7 @@ from ...inputs.models.regression import UnitData
 from .integrals import Average
 
 
-class Target(NamedTuple):
+class PredictedIndicator(NamedTuple):
     label: str | None  # None for the mean
     kind: Indicator
     average: Average | None
@@ -39,13 +39,15 @@ class Target(NamedTuple):
         return self.average is not None and not isinstance(self.kind, Ratio)
 
 
-def _target(label: str | None, kind: Indicator, pooled: Pooled) -> Target:
+def _target(label: str | None, kind: Indicator, pooled: Pooled) -> PredictedIndicator:
     least = 0.0 if pooled.y.min() >= 0 else -np.inf
     if isinstance(kind, PovertyRate):
         line = kind._line(pooled)
         slope = -1 / line if kind._power else 0.0
         most = 1.0 if least == 0 or not kind._power else np.inf
-        return Target(label, kind, Average(kind._power, 1.0, slope, below=line), (0, most))
+        return PredictedIndicator(
+            label, kind, Average(kind._power, 1.0, slope, below=line), (0, most)
+        )
     if isinstance(kind, Proportion):
         kind._columns(pooled)  # checks its arguments
         if kind.equal is not None:
@@ -55,17 +57,17 @@ def _target(label: str | None, kind: Indicator, pooled: Pooled) -> Target:
             )
         above = -np.inf if kind.above is None else kind.above
         below = np.inf if kind.below is None else kind.below
-        return Target(label, kind, Average(0, above=above, below=below), (0, 1))
+        return PredictedIndicator(label, kind, Average(0, above=above, below=below), (0, 1))
     if isinstance(kind, Quantile):
         kind._columns(pooled)
-        return Target(label, kind, None, (least, np.inf))
+        return PredictedIndicator(label, kind, None, (least, np.inf))
     if isinstance(kind, Gini | QuintileShareRatio | Custom):
-        return Target(label, kind, None, kind._range(pooled))
+        return PredictedIndicator(label, kind, None, kind._range(pooled))
     # About the sample's mean, the variance of y survives a large offset.
-    return Target(label, kind, Average(1, -pooled.y.mean()), (least, np.inf))
+    return PredictedIndicator(label, kind, Average(1, -pooled.y.mean()), (least, np.inf))
 
 
-def read_targets(data: UnitData, indicators: dict[str, Indicator]) -> list[Target]:
+def read_targets(data: UnitData, indicators: dict[str, Indicator]) -> list[PredictedIndicator]:
     """The mean comes first."""
     weights = np.ones(len(data.y)) if data.survey.weights is None else data.survey.weights
     pooled = Pooled(data.y, {}, weights, data.survey.sample.note)

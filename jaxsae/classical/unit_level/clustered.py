@@ -17,7 +17,7 @@ from ...results.result import first_status
 from ..area_level.likelihood import ZERO_NOTE
 from ..search import batches
 from .eblup import UnitModel
-from .two_fold import Effects, Ratios, TwoFold
+from .two_fold import Effects, TwoFold, VarianceRatios
 from .two_fold_description import Description
 
 _NUDGE = 1e-6
@@ -43,7 +43,7 @@ class _Means:
         effects = (1 - self.units.fraction) * self.by_area(found.area)
         return self._observed(y) + found.beta @ self.units.unsampled_x.T + effects
 
-    def _ratio_covariance(self, ratios: Ratios) -> Floats:
+    def _ratio_covariance(self, ratios: VarianceRatios) -> Floats:
         """The inverse of their expected information, with the error variance unknown too."""
         size = np.bincount(self.model.cluster)
         precision = size / (1 + ratios.cluster * size)
@@ -56,7 +56,7 @@ class _Means:
         with_error = np.array([np.sum(kept * sums), np.sum(sums - shared * squares)])
         return 2 * np.linalg.inv(traces - np.outer(with_error, with_error) / size.sum())
 
-    def _g3(self, ratios: Ratios) -> Floats:
+    def _g3(self, ratios: VarianceRatios) -> Floats:
         """What estimating the ratios adds, through the weight on each cluster's mean residual."""
         model = self.model
         totals = np.bincount(model.cluster, model.weights)
@@ -74,7 +74,7 @@ class _Means:
         own = np.bincount(model.home, np.sum(moves**2, axis=0) * (ratios.cluster + 1 / size))
         return own + ratios.area * np.sum(np.add.reduceat(moves, model.starts, axis=1) ** 2, axis=0)
 
-    def _unit_noise(self, ratios: Ratios) -> Floats:
+    def _unit_noise(self, ratios: VarianceRatios) -> Floats:
         return self.units.unsampled_variance(self.sizes) * (1 + ratios.cluster)
 
     def beta_design(self, found: Effects) -> Floats:
@@ -82,7 +82,7 @@ class _Means:
         shrunk = (1 - self.units.fraction) * self.by_area(found.area_gamma * found.area_x.T)
         return self.units.unsampled_x - shrunk.T
 
-    def analytic_mse(self, found: Effects, ratios: Ratios) -> Floats:
+    def analytic_mse(self, found: Effects, ratios: VarianceRatios) -> Floats:
         """Prasad and Rao's g1 + g2 + 2 g3."""
         left = 1 - self.units.fraction
         g1 = ratios.area * (1 - self.by_area(found.area_gamma))
@@ -90,7 +90,9 @@ class _Means:
         g2 = np.sum(gap @ self.model.beta_covariance(found, ratios) * gap, axis=1)
         return left**2 * (g1 + 2 * self.by_area(self._g3(ratios))) + g2 + self._unit_noise(ratios)
 
-    def bootstrap_mse(self, ratios: Ratios, restricted: bool, count: int, seed: int) -> Floats:
+    def bootstrap_mse(
+        self, ratios: VarianceRatios, restricted: bool, count: int, seed: int
+    ) -> Floats:
         """The errors do not depend on beta, so it is taken as 0."""
         model = self.model
         generator = np.random.default_rng(seed)

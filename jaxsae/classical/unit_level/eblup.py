@@ -84,7 +84,7 @@ def accuracy(
     return covariance, -covariance @ traces / 2
 
 
-class Prediction(NamedTuple):
+class UnitPrediction(NamedTuple):
     estimate: Floats
     beta: Floats
     gamma: Floats
@@ -151,7 +151,7 @@ class UnitModel:
         shrunk = (gamma * totals)[..., None, :] * self._local_x.T
         return (self.x.T * self.weights) @ self.x - shrunk @ self._local_x, shrunk
 
-    def predict(self, y: Floats, sums: Sums, found: Variances) -> Prediction:
+    def predict(self, y: Floats, sums: Sums, found: Variances) -> UnitPrediction:
         gamma = 1 - 1 / (1 + found.ratio[..., None] * self.size)
         local = (self._local @ y.T).T
         if self.weights is None:
@@ -163,7 +163,7 @@ class UnitModel:
         effect = gamma * (local - beta @ self._local_x.T)
         sampled = (self.plain @ (y - beta @ self.x.T).T).T
         estimate = beta @ self.means.T + self.fraction * sampled + (1 - self.fraction) * effect
-        return Prediction(
+        return UnitPrediction(
             np.where(self.fraction == 1, (self.plain @ y.T).T, estimate), beta, gamma, effect
         )
 

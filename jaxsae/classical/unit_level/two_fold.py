@@ -21,7 +21,7 @@ from .variance_components import Sums, area_totals
 Indices = NDArray[np.intp]
 
 
-class Ratios(NamedTuple):
+class VarianceRatios(NamedTuple):
     area: Floats
     cluster: Floats
 
@@ -90,13 +90,13 @@ class TwoFold:
         for sums in (by_cluster, by_cluster.pooled(np.zeros(()), self.starts)):
             check_identified(sums, y @ y)
 
-    def best_ratios(self, y: Floats, is_nested: bool, restricted: bool) -> Ratios:
+    def best_ratios(self, y: Floats, is_nested: bool, restricted: bool) -> VarianceRatios:
         """Maximise the likelihood, from the best point of a coarse grid."""
         sums = self.sums(y)
 
-        def ratios(roots: Floats) -> Ratios:
+        def ratios(roots: Floats) -> VarianceRatios:
             variances = variance_at(roots)
-            return Ratios(variances[..., 0], variances[..., -1] * is_nested)
+            return VarianceRatios(variances[..., 0], variances[..., -1] * is_nested)
 
         def height(roots: Floats) -> Floats:
             return self.log_likelihood(sums, ratios(roots), restricted)
@@ -105,20 +105,20 @@ class TwoFold:
         start = grid[np.argmax([height(np.ones((*y.shape[:-1], 1)) * point) for point in grid], 0)]
         return ratios(without_traces(best_point(height, start, -np.inf, np.inf)))
 
-    def by_area(self, sums: Sums, ratios: Ratios) -> Sums:
+    def by_area(self, sums: Sums, ratios: VarianceRatios) -> Sums:
         if len(self.home) == len(self.starts) and not np.any(ratios.cluster):
             return sums
         return sums.pooled(ratios.cluster, self.starts)
 
-    def log_likelihood(self, sums: Sums, ratios: Ratios, restricted: bool) -> Floats:
+    def log_likelihood(self, sums: Sums, ratios: VarianceRatios, restricted: bool) -> Floats:
         """With beta and the error variance at their best."""
         determinant = np.log1p(ratios.cluster[..., None] * sums.size).sum(axis=-1)
         return self.by_area(sums, ratios).log_likelihood(ratios.area, restricted) - determinant / 2
 
-    def error_variance(self, sums: Sums, ratios: Ratios, restricted: bool) -> Floats:
+    def error_variance(self, sums: Sums, ratios: VarianceRatios, restricted: bool) -> Floats:
         return self.by_area(sums, ratios).profile(ratios.area).squares / sums.freedom(restricted)
 
-    def predict(self, y: Floats, ratios: Ratios) -> Effects:
+    def predict(self, y: Floats, ratios: VarianceRatios) -> Effects:
         """Solve Σ w x (y - x beta - effects) = 0.
 
         With equal weights this is the best linear predictor, and without clusters it is You and
@@ -160,7 +160,7 @@ class TwoFold:
         gamma = found.cluster_gamma[:, None]
         return gamma * own + (1 - gamma) * (found.area_gamma[:, None] * found.area_x)[self.home]
 
-    def beta_covariance(self, found: Effects, ratios: Ratios) -> Floats:
+    def beta_covariance(self, found: Effects, ratios: VarianceRatios) -> Floats:
         """Over the error variance, for one data set."""
         scores = (self.x - self.shrunk_x(found)[self.cluster]) * self.weights[:, None]
         by_cluster = area_totals(self.cluster, scores, len(self.home))
@@ -170,7 +170,7 @@ class TwoFold:
         inverse = np.linalg.inv(found.matrix)
         return inverse @ middle @ inverse
 
-    def independent_residuals(self, residuals: Floats, ratios: Ratios) -> Floats:
+    def independent_residuals(self, residuals: Floats, ratios: VarianceRatios) -> Floats:
         """Fuller and Battese's transformation at both levels leaves errors alone, in effect."""
         size = np.bincount(self.cluster)
         kept = (1 + ratios.cluster * size) ** -0.5

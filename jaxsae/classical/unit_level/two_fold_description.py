@@ -10,7 +10,7 @@ from ...arrays import Floats
 from ...inputs.clustering import Clustering
 from ...inputs.models.regression import UnitData
 from ...results.model import Described, cooks_distance
-from .two_fold import Effects, Indices, Ratios, TwoFold
+from .two_fold import Effects, Indices, TwoFold, VarianceRatios
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Description:
     clustering: Clustering
     model: TwoFold
     t: Floats
-    ratios: Ratios
+    ratios: VarianceRatios
     restricted: bool
     offset: Floats
     slope: float
@@ -40,7 +40,7 @@ class Description:
     def covariance(self) -> Floats:
         return self.model.beta_covariance(self.effects, self.ratios) * self.error_variance
 
-    def _params(self, ratios: Ratios, error_variance: float, beta: Floats) -> pd.Series:
+    def _params(self, ratios: VarianceRatios, error_variance: float, beta: Floats) -> pd.Series:
         error_variance *= self.slope**2
         variances = {"sigma2_v": ratios.area * error_variance}
         if self.clustering.is_nested:

@@ -12,8 +12,8 @@ import numpy as np
 
 from ...arrays import Floats, Indices
 from ...sampling.devices import batches, core_count, in_threads
-from .problem import Problem
-from .ratios import Bounded, Raked
+from .problem import CalibrationProblem
+from .ratios import Bounded, RowRatios
 
 Part = TypeVar("Part")
 
@@ -32,14 +32,14 @@ class Solution(NamedTuple):
 
 @dataclass(frozen=True)
 class Dual:
-    problem: Problem
-    distance: Bounded | Raked
+    problem: CalibrationProblem
+    distance: Bounded | RowRatios
     adds_up: bool
 
     @property
     def scales_itself(self) -> bool:
         """Plain raking is divided by its sum, which meets the size and can never overflow."""
-        return isinstance(self.distance, Raked) and not self.adds_up
+        return isinstance(self.distance, RowRatios) and not self.adds_up
 
     def _by_piece(self, work: Callable[[slice], Part], areas: int) -> list[Part]:
         targets, rows = self.problem.x.shape
@@ -55,7 +55,7 @@ class Dual:
         scores = multipliers @ problem.x[:, rows]
         for cut in problem.cuts:
             scores += multipliers[:, cut.target, None] * cut.columns(areas, rows)
-        if len(problem.edges.is_off) and isinstance(self.distance, Raked):
+        if len(problem.edges.is_off) and isinstance(self.distance, RowRatios):
             np.putmask(scores, problem.edges.shut_out(areas, rows), _NEVER)
         return scores
 

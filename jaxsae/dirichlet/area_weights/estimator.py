@@ -16,7 +16,7 @@ from ..wanted import Wanted
 from .dual import Dual
 from .misses import Misses
 from .problem import problem_of
-from .ratios import Bounded, Raked
+from .ratios import Bounded, RowRatios
 from .reading import Inputs, read_areas, read_inputs, read_targets
 from .result import AreaWeights
 from .solving import solve
@@ -24,9 +24,11 @@ from .solving import solve
 _SAME_TOTAL = 1e-9
 
 
-def _distance(bounds: tuple[float | None, float | None] | None, inputs: Inputs) -> Bounded | Raked:
+def _distance(
+    bounds: tuple[float | None, float | None] | None, inputs: Inputs
+) -> Bounded | RowRatios:
     if bounds is None:
-        return Raked()
+        return RowRatios()
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise InputError(
             "bounds must be two limits on a weight's ratio to its start, as 0.2 and 5."
@@ -36,7 +38,7 @@ def _distance(bounds: tuple[float | None, float | None] | None, inputs: Inputs) 
         return Bounded(low, finite_number("The upper bound", bounds[1], 1))
     # No ratio can reach this, even if one row is the whole area.
     unreachable = 2 * inputs.survey_weights.sum() / inputs.survey_weights.min()
-    return Bounded(low, unreachable) if low else Raked()
+    return Bounded(low, unreachable) if low else RowRatios()
 
 
 def _known(

@@ -12,7 +12,7 @@ from ...results.result import all_ok, flag
 from ...sampling.geometry.rows import violation
 from ..constraints.conditions import infeasible, note_slight_moves
 from ..doubts import Status
-from .problem import Problem
+from .problem import CalibrationProblem
 from .reading import Inputs, Target
 
 _EXACT = 1e-6  # in sds; a smaller miss is not worth a note
@@ -31,7 +31,7 @@ class Misses(NamedTuple):
     excess: Floats  # the same, beyond what an estimate's own error allows
 
     @classmethod
-    def of(cls, targets: Sequence[Target], problem: Problem, means: Floats) -> "Misses":
+    def of(cls, targets: Sequence[Target], problem: CalibrationProblem, means: Floats) -> "Misses":
         multiple = np.column_stack([problem.sizes, *(target.multiple for target in targets)])
 
         def as_given(standard: Floats) -> Floats:

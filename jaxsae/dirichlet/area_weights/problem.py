@@ -36,7 +36,7 @@ class Edges(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Problem:
+class CalibrationProblem:
     """The limits and the sds are shaped (area, target)."""
 
     x: Floats  # (target, row); 0 for a cut
@@ -85,7 +85,9 @@ def _edges(x: Floats, low: Floats, high: Floats, is_exact: Flags, adds_up: bool)
     return edges
 
 
-def problem_of(targets: Sequence[Target], weights: Floats, sizes: Floats, adds_up: bool) -> Problem:
+def problem_of(
+    targets: Sequence[Target], weights: Floats, sizes: Floats, adds_up: bool
+) -> CalibrationProblem:
     share = weights / weights.sum()
     x = np.zeros((1 + len(targets), len(share)))
     x[0] = 1
@@ -110,4 +112,4 @@ def problem_of(targets: Sequence[Target], weights: Floats, sizes: Floats, adds_u
     sd = np.column_stack([0 * ones, *(target.sd for target in targets)]) / unit
     groups = {k: target.group for k, target in enumerate(targets, 1) if target.group is not None}
     edges = _edges(x, low, high, sd == 0, adds_up)
-    return Problem(x, share, sizes, low, high, sd, cuts, groups, edges, shift, unit)
+    return CalibrationProblem(x, share, sizes, low, high, sd, cuts, groups, edges, shift, unit)

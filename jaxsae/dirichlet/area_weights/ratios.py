@@ -60,7 +60,7 @@ class Bounded(NamedTuple):
         return shifts
 
 
-class Raked:
+class RowRatios:
     """The ratio is the score's exponential, as in iterative proportional fitting."""
 
     @staticmethod

@@ -10,7 +10,7 @@ import numpy as np
 
 from ...arrays import Flags, Floats, Indices
 from .dual import Dual, Solution
-from .problem import Problem
+from .problem import CalibrationProblem
 from .searches import Found, Round, alone, together
 
 _MET = 1e-9  # in sds
@@ -24,7 +24,7 @@ _AT_ONCE = 32  # areas; their products are then efficient
 _WEIGHTS_AT_ONCE = 500_000  # or as many as have this many weights, which spares Python's time
 
 
-def _national_excess(problem: Problem) -> Floats:
+def _national_excess(problem: CalibrationProblem) -> Floats:
     """Rows that add up keep the sample's means, so all areas share out any excess over those."""
     is_fixed = np.all((problem.low == problem.high) & (problem.sd == 0), axis=0)
     is_fixed[[0, *(cut.target for cut in problem.cuts)]] = False

@@ -9,7 +9,7 @@ import pandas as pd
 from ...arrays import Flags, Floats, Indices
 from ...errors import InputError, listing
 from ...files.columns import VALUE_LABELS
-from ...files.disk_sort import Spool
+from ...files.disk_sort import DiskSort
 from ...inputs.census.reading import Census, sampled_places
 from ...inputs.census.tabulation import Tabulation, tabulate
 from ...inputs.labels import match
@@ -190,7 +190,7 @@ def from_census(
     def derive(piece: Table, areas: Indices) -> dict[str, Floats]:
         return {k: v for model in models for k, v in model.in_census(piece, areas).items()}
 
-    with Spool() as spool:
+    with DiskSort() as spool:
         found = tabulate(
             census,
             area,

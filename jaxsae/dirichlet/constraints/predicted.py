@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...arrays import Flags, Floats, Indices, sums
-from ...classical.empirical_best.fitting import Sample
+from ...classical.empirical_best.fitting import SortedSample
 from ...errors import InputError, listing
 from ...indicators.contract import Pooled
 from ...inputs.census.predictors import Predictors
@@ -68,7 +68,7 @@ class Prediction:
         self.predictors = Predictors(data)
         self._of_areas = self._describes_areas(head, area)
         # No transformation does anything for an outcome with two values.
-        sample = Sample.of(data, None, transform if len(np.unique(data.y)) > 2 else None)
+        sample = SortedSample.of(data, None, transform if len(np.unique(data.y)) > 2 else None)
         fit = sample.fit()
         coefficients = data.covariates.basis @ fit.effects.beta[0]
         self._coefficients = np.where(self._of_areas, 0, coefficients)

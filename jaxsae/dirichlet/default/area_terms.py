@@ -13,7 +13,7 @@ from ...inputs.maps.proximity import read_links
 from ...inputs.plausible import doubt_far_values
 from ...inputs.survey import Areas, areas_among, read_areas
 from ...inputs.table import Table
-from .design import AreaTerms, Grouping
+from .design import AreaTerms, FinestGrouping
 from .link import USUAL_DOUBT
 
 _GROUP_DOUBT = 1.5
@@ -160,7 +160,7 @@ def area_terms(blocks: Sequence[Block], areas: int) -> AreaTerms:
         if block.level is not None and number == widest:
             shares = np.bincount(block.level) / areas
             scale = np.full(len(shares), 1 / (1 - shares @ shares))
-            grouping = Grouping(block.level, scale, np.asarray(number))
+            grouping = FinestGrouping(block.level, scale, np.asarray(number))
             continue
         if block.level is not None:
             columns = np.eye(levels[number])[block.level]

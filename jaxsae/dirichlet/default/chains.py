@@ -11,7 +11,7 @@ from ...sampling.geometry.area import Constraints, reduce_area
 from ...sampling.problem import Alpha, Area, Model, Settings, Statistic
 from .program import Fit, Task
 from .reweighting import reweight
-from .weights import Sites
+from .weights import WeightedSites
 
 _LEAST_SITES = 64
 _SITES_PER_VARIABLE = 8
@@ -57,7 +57,7 @@ def errors_from_chains(
     """Return standardised errors like the ``usual`` ones, which stay where no chain can move."""
     design = task.design
     x = design.units.x
-    typical = reweight(fit.own_share, Sites(design, task.donors), np.float64).typical
+    typical = reweight(fit.own_share, WeightedSites(design, task.donors), np.float64).typical
     count = max(_LEAST_SITES, _SITES_PER_VARIABLE * x.shape[1])
     starts = np.searchsorted(design.units.area, np.arange(len(design.targets) + 1))
     areas = []

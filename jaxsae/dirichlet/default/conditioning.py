@@ -16,7 +16,7 @@ _MOST_SWEEPS = 200  # through totals that overlap; one is enough unless they do
 _ROUNDING = 1e-11  # in sds
 
 
-class Limits(NamedTuple):
+class KnownLimits(NamedTuple):
     """``low <= each group's mean <= high``, give or take ``sd``. A group may be a single area."""
 
     name: str
@@ -27,7 +27,9 @@ class Limits(NamedTuple):
     sd: Floats
 
     @classmethod
-    def of_areas(cls, name: str, low: Floats, high: Floats, sd: Floats | None = None) -> "Limits":
+    def of_areas(
+        cls, name: str, low: Floats, high: Floats, sd: Floats | None = None
+    ) -> "KnownLimits":
         ones = np.ones(len(low))
         return cls(name, np.arange(len(low)), ones, low, high, 0 * ones if sd is None else sd)
 
@@ -61,7 +63,7 @@ def _truncated(scores: Floats, low: Floats, high: Floats) -> Floats:
     return np.clip(sign * ndtri_exp(np.minimum(level, -1e-300)), low, high)
 
 
-def _condition(draws: Floats, limits: Limits, key: Floats) -> tuple[Floats, Flags]:
+def _condition(draws: Floats, limits: KnownLimits, key: Floats) -> tuple[Floats, Flags]:
     """Move each area by its regression on its group's mean, which is exact for normal draws.
 
     Also return the areas for which what is known is far from what the draws expected.
@@ -89,7 +91,9 @@ def _condition(draws: Floats, limits: Limits, key: Floats) -> tuple[Floats, Flag
     return draws + gain * (known - means)[:, limits.group], is_far[limits.group]
 
 
-def _shifted_to(draws: Floats, targets: Floats, limits: Limits, low: Limit, high: Limit) -> Floats:
+def _shifted_to(
+    draws: Floats, targets: Floats, limits: KnownLimits, low: Limit, high: Limit
+) -> Floats:
     """Bring each group's mean to its target. Each area moves in proportion to its room to move."""
     gap = (targets - limits.means(draws))[:, limits.group]
     room = np.where(gap > 0, high - draws, draws - low)
@@ -110,7 +114,7 @@ def within_range(draws: Floats, low: Limit, high: Limit, sizes: Floats) -> Float
         return draws
     free = np.full(1, np.inf)
     share = sizes / sizes.sum() if sizes.any() else sizes
-    whole = Limits("all", np.zeros(len(sizes), np.intp), share, -free, free, np.zeros(1))
+    whole = KnownLimits("all", np.zeros(len(sizes), np.intp), share, -free, free, np.zeros(1))
     return _shifted_to(np.clip(draws, low, high), whole.means(draws), whole, low, high)
 
 
@@ -119,11 +123,11 @@ class Conditioned(NamedTuple):
     low: Floats  # by area: the limits that hold for certain
     high: Floats
     is_far: Flags
-    misses: list[tuple[Limits, Floats]]  # by how much each group's total could not be met
+    misses: list[tuple[KnownLimits, Floats]]  # by how much each group's total could not be met
 
 
 def conditioned(
-    draws: Floats, known: Sequence[Limits], low: Floats, high: Floats, keys: Floats
+    draws: Floats, known: Sequence[KnownLimits], low: Floats, high: Floats, keys: Floats
 ) -> Conditioned:
     """Condition (draw, area) means, which must also keep to the range from ``low`` to ``high``."""
     is_far = np.zeros(draws.shape[1], bool)

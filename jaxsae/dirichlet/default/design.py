@@ -24,7 +24,7 @@ class Clusters(NamedTuple):
     area: Indices
 
 
-class Grouping(NamedTuple):
+class FinestGrouping(NamedTuple):
     """The grouping of areas that has most levels. It needs no column for each, as the rest do."""
 
     level: Indices  # (area,)
@@ -38,7 +38,7 @@ class AreaTerms(NamedTuple):
     values: Floats  # (area, term): each block's variances add up to 1
     block: Indices  # (term,)
     doubts: Floats  # (block,): how much the prior doubts that the block matters
-    grouping: Grouping | None
+    grouping: FinestGrouping | None
 
 
 class Design(NamedTuple):

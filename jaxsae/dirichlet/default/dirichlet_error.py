@@ -11,7 +11,7 @@ import numpy as np
 from ...arrays import TINY, Floats, Indices, in_batches, namespace, share_of, sums
 from ...matrices import eigen
 from ...sampling import noise
-from .weights import Sites, Weights
+from .weights import WeightedSites, Weights
 
 ATOMS = 6
 # Residuals are first gathered on a grid, in sds. It is fine near 0, and reaches far into the tails.
@@ -28,7 +28,7 @@ class Atoms(NamedTuple):
     masses: Floats
 
 
-def _on_the_grid(values: Floats, weights: Weights, sites: Sites) -> Floats:
+def _on_the_grid(values: Floats, weights: Weights, sites: WeightedSites) -> Floats:
     """Return (area, point) masses. Each value is split between the two points around it."""
     xp = namespace(values)
     areas = len(weights.borrowed)
@@ -45,7 +45,7 @@ def _on_the_grid(values: Floats, weights: Weights, sites: Sites) -> Floats:
     return borrowed + own.reshape(areas, _GRID_POINTS)
 
 
-def atoms_of(residuals: Floats, pool: Floats, weights: Weights, sites: Sites) -> Atoms:
+def atoms_of(residuals: Floats, pool: Floats, weights: Weights, sites: WeightedSites) -> Atoms:
     """Gauss quadrature for each area's law of the residuals, by Lanczos's recurrence."""
     xp = namespace(residuals)
     masses = _on_the_grid(residuals / xp.sqrt(pool @ residuals**2 + TINY), weights, sites)

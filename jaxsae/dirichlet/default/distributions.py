@@ -11,7 +11,7 @@ from itertools import count
 import numpy as np
 
 from ...arrays import TINY, Flags, Floats, in_batches, share_of, softmax
-from ...indicators.contract import Indicator, Law, Measure, Pooled, possible_range
+from ...indicators.contract import AreaDistributions, Indicator, Measure, Pooled, possible_range
 from ..scaling import Scaled
 from .conditioning import within_range
 from .means import OUTCOME_STREAM, Means, means_of
@@ -27,7 +27,7 @@ _MOSTLY = 0.5
 _WORTH_OF_DONORS = 30  # in an area's own units, for the shape of its law
 
 
-class Levels:
+class ScoreLevels:
     """Draws of each area's mean normal score, and its law at a few plausible values of that."""
 
     def __init__(self, model: AreaModel, y: Floats) -> None:
@@ -117,11 +117,11 @@ class OutcomePosterior:
         self.found: Means | None = None
 
     @cached_property
-    def _levels(self) -> Levels:
-        return Levels(self.model, self.pooled.y)
+    def _levels(self) -> ScoreLevels:
+        return ScoreLevels(self.model, self.pooled.y)
 
     @property
-    def law(self) -> Law:
+    def law(self) -> AreaDistributions:
         """An area's own units show the shape of its law too, the more as they are many."""
         levels = self._levels
         sample = self.model.sample
@@ -129,7 +129,7 @@ class OutcomePosterior:
         counts[sample.pool] = self.model.design.counts()
         drawn = levels.on_sites(counts) + _WORTH_OF_DONORS * levels.drawn[_MIDDLE]
         drawn *= (sample.drawn_share / drawn.sum(axis=1))[:, None]
-        return Law(levels.sites.values, levels.observed + drawn)
+        return AreaDistributions(levels.sites.values, levels.observed + drawn)
 
     def outcome_means(self) -> Floats:
         self.found = self.outcome

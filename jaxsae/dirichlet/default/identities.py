@@ -11,7 +11,7 @@ import numpy as np
 
 from ...arrays import Flags, Floats, share_of
 from ..scaling import Scaled
-from .conditioning import Limits
+from .conditioning import KnownLimits
 from .model import AreaModel
 from .variables import ENOUGH_UNUSUAL, unusual_rows
 
@@ -84,7 +84,7 @@ def combination_of(values: Floats, name: str, model: AreaModel) -> Combination |
     return Combination(shift, unit * coefficients, is_certain)
 
 
-def limits_from_quantiles(values: Floats, model: AreaModel) -> list[Limits]:
+def limits_from_quantiles(values: Floats, model: AreaModel) -> list[KnownLimits]:
     """A column that says whether x is below a line is bounded by each known quantile of x."""
     cuts = [c for c in model.sample.conditions if c.cuts is not None and c.over is None]
     least, most = (values.min(), values.max()) if cuts else (0, 0)
@@ -104,7 +104,9 @@ def limits_from_quantiles(values: Floats, model: AreaModel) -> list[Limits]:
                 low = np.where(condition.cuts <= first_above, condition.low, -np.inf)
                 high = np.where(condition.cuts > last_below, condition.high, np.inf)
                 ends = other + (value - other) * np.array([low, high])
-                found.append(Limits.of_areas(condition.name, ends.min(axis=0), ends.max(axis=0)))
+                found.append(
+                    KnownLimits.of_areas(condition.name, ends.min(axis=0), ends.max(axis=0))
+                )
     return found
 
 

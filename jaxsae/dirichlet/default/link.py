@@ -14,7 +14,7 @@ import numpy as np
 
 from ...arrays import TINY, Floats, Indices, in_batches, namespace, share_of, sums
 from ...matrices import cholesky, inverse_of, solve
-from .design import Design, Grouping
+from .design import Design, FinestGrouping
 from .quadrature import POINTS, integrate
 
 # A ratio's prior is uniform in a power of its root intraclass correlation. A higher power doubts
@@ -253,7 +253,7 @@ def fit_link(column: Floats, design: Design) -> tuple[Link, Fitted]:
 
 
 def group_posterior(
-    residual: Floats, ratios: Ratios, means: AreaMeans, grouping: Grouping
+    residual: Floats, ratios: Ratios, means: AreaMeans, grouping: FinestGrouping
 ) -> tuple[Floats, Floats]:
     """Return each level's effect, and its variance over the error's, from the areas' residuals."""
 

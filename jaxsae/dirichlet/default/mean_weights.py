@@ -12,7 +12,7 @@ from ..units import distinct_rows, unit_table
 from .design import Donors
 from .model import AreaModel
 from .reweighting import reweight
-from .weights import Sites
+from .weights import WeightedSites
 
 _TOLERANCE = 1e-4  # in sds, by which known values may disagree with each other or the estimate
 _FLOOR = 1e-6  # of an equal share, so that soft raking has shut no unit out
@@ -53,7 +53,7 @@ class MeanWeights:
         sample = self.model.sample
         design = self.model.design
         everyone = np.arange(len(sample.pool))
-        sites = Sites(design, Donors(everyone, np.ones(len(everyone))))
+        sites = WeightedSites(design, Donors(everyone, np.ones(len(everyone))))
         own, by_row = reweight(self.own_share, sites, np.float64).typical
         by_row[design.units.area, everyone] += own
         by_row += _FLOOR / len(everyone)

@@ -19,7 +19,7 @@ from .chains import Mixing, errors_from_chains
 from .conditioning import within_range
 from .design import Clusters, Column, Design, SampledUnits
 from .donors import choose_donors, importance_of
-from .program import Draws, Fit, Task
+from .program import Fit, MeanDraws, Task
 from .quadrature import POINTS
 from .sample import Sample
 from .variables import Variable
@@ -46,7 +46,7 @@ class KnownMeans(NamedTuple):
     is_far: Flags  # what is known there is far from what the sample suggests
 
 
-class Problem(NamedTuple):
+class OutcomeProblem(NamedTuple):
     """One column, ready for the program."""
 
     model: "AreaModel"
@@ -57,9 +57,9 @@ class Problem(NamedTuple):
 
 
 class Solved(NamedTuple):
-    problem: Problem
+    problem: OutcomeProblem
     fit: Fit
-    draws: Draws
+    draws: MeanDraws
     mixing: Mixing | None  # if chains made the errors
 
     def unsampled_means(self) -> Floats:
@@ -145,7 +145,7 @@ class AreaModel:
     def _importance(self) -> Floats:
         return importance_of(self.design.units.x, self.design.counts())
 
-    def problem(self, values: Floats, stream: Stream, is_relative: bool = False) -> Problem:
+    def problem(self, values: Floats, stream: Stream, is_relative: bool = False) -> OutcomeProblem:
         """A column ``is_relative`` if each value is taken from its own area's level.
 
         A donor's value then says nothing of a unit like it elsewhere, so raking must not move the
@@ -165,13 +165,13 @@ class AreaModel:
             rakes=np.asarray(1.0 * (not is_relative)),
             keys=noise.keys(self.seed, *stream, count=program.KEYS),
         )
-        return Problem(self, values, rows, scaled, task)
+        return OutcomeProblem(self, values, rows, scaled, task)
 
     def solve(self, values: Floats, stream: Stream, is_relative: bool = False) -> Solved:
         return solve_all([self.problem(values, stream, is_relative)], self.settings)[0]
 
 
-def _cost(problem: Problem) -> Cost:
+def _cost(problem: OutcomeProblem) -> Cost:
     design = problem.task.design
     areas, width = design.targets.shape
     draws = areas * problem.model.draws
@@ -184,12 +184,14 @@ def _cost(problem: Problem) -> Cost:
     return Cost(_SECONDS_IN_PYTHON, seconds + _SECONDS_FOR_A_VALUE * values, bytes_used)
 
 
-def for_each(work: Callable[[int], Found], places: Sequence[int], problem: Problem) -> list[Found]:
+def for_each(
+    work: Callable[[int], Found], places: Sequence[int], problem: OutcomeProblem
+) -> list[Found]:
     """Work on the draws of several columns like this one, side by side if they are large."""
     return side_by_side(work, places, _cost(problem), problem.model.settings)
 
 
-def _solved(problem: Problem, fit: Fit, draws: Draws) -> Solved:
+def _solved(problem: OutcomeProblem, fit: Fit, draws: MeanDraws) -> Solved:
     model = problem.model
     fit = fit._replace(error=fit.error[: len(problem.rows)])
     if model.settings.sampler in ("auto", "rake"):
@@ -200,10 +202,12 @@ def _solved(problem: Problem, fit: Fit, draws: Draws) -> Solved:
 
 
 def solve_all(
-    problems: Sequence[Problem], settings: Settings, report: Callable[[], None] = lambda: None
+    problems: Sequence[OutcomeProblem],
+    settings: Settings,
+    report: Callable[[], None] = lambda: None,
 ) -> list[Solved]:
     """Run the program on columns of any samples, all of which want the same number of draws."""
-    plan = program.Plan(settings.dtype.type)
+    plan = program.ProgramPlan(settings.dtype.type)
     work = Work(program.posterior, plan, problems[0].model.draws, POINTS)
     tasks = [problem.task for problem in problems]
     found = run_tasks(work, tasks, list(map(_cost, problems)), settings, report)

@@ -14,7 +14,7 @@ from ..wanted import Wanted
 from . import area_terms
 from .known_means import with_known_means
 from .means import OUTCOME_STREAM
-from .model import AreaModel, Problem
+from .model import AreaModel, OutcomeProblem
 from .sample import Sample, read_sample, rows_with_gaps
 from .variables import Reach, read_variables
 
@@ -30,11 +30,11 @@ class Setting(NamedTuple):
     moved: Flags  # the areas in which the nearest targets stand in for those asked for
 
 
-class Plan(NamedTuple):
+class DefaultPlan(NamedTuple):
     request: Request
     settings: Settings
     setting_of: dict[tuple[str, str | None], Setting]  # by outcome and label
-    problems: list[Problem]  # by outcome
+    problems: list[OutcomeProblem]  # by outcome
 
 
 def _note_limits(sample: Sample) -> None:
@@ -116,7 +116,7 @@ class _Planner:
         return self._settings[key]
 
 
-def plan_problems(request: Request, repeats: int = 1, threads: int | None = None) -> Plan:
+def plan_problems(request: Request, repeats: int = 1, threads: int | None = None) -> DefaultPlan:
     """Do everything that comes before the outcomes are drawn."""
     planner = _Planner(request, repeats, threads)
     settings = planner.settings()
@@ -128,4 +128,4 @@ def plan_problems(request: Request, repeats: int = 1, threads: int | None = None
         if wanted.label is None:
             values = setting.model.sample.column(wanted.outcome)
             problems.append(setting.model.problem(values, OUTCOME_STREAM))
-    return Plan(request, settings, setting_of, problems)
+    return DefaultPlan(request, settings, setting_of, problems)

@@ -19,7 +19,7 @@ from .link import Link, Ratios, fit_link, levels_at
 from .outliers import clipped_part, share_out
 from .quadrature import POINTS
 from .reweighting import from_like_areas, local_spread, raking_effect, reweight
-from .weights import Sites
+from .weights import WeightedSites
 
 KEYS = 6  # one for the points, one for the shared normals, and two for each kind of gamma
 _COMMON_ERRORS = 3  # two for the clipped tails, and one for clusters that cut across areas
@@ -37,7 +37,7 @@ class Task(NamedTuple):
     keys: Floats
 
 
-class Plan(NamedTuple):
+class ProgramPlan(NamedTuple):
     """What is fixed at compile time, beside the shapes."""
 
     dtype: type
@@ -72,7 +72,7 @@ class Shared(NamedTuple):
     normals: Floats  # (draw, error): for the common errors, the coefficients, and the groups
 
 
-class Draws(NamedTuple):
+class MeanDraws(NamedTuple):
     errors: Floats  # (draw, area), standardised
     means: Floats  # (draw, area): the column's mean over the unsampled units
     slopes: Floats  # (draw, variable)
@@ -120,7 +120,7 @@ def _leaning(normals: Floats, variance_factor: Floats, link: Link) -> Floats:
     return xp.concatenate([first[:, None], normals[:, 1:]], axis=1)
 
 
-def area_means(fit: Fit, shared: Shared, errors: Floats, design: Design) -> Draws:
+def area_means(fit: Fit, shared: Shared, errors: Floats, design: Design) -> MeanDraws:
     """Return draws of the means and of the slopes, from their random numbers."""
     xp = namespace(errors)
     link = fit.link
@@ -143,15 +143,15 @@ def area_means(fit: Fit, shared: Shared, errors: Floats, design: Design) -> Draw
 
     by_draw = point, coefficients, error_variance, scaled[:, size:], common, errors
     means = in_batches(place_areas, by_draw, 4 * errors.shape[1])
-    return Draws(errors, means, coefficients[:, 1 : 1 + design.targets.shape[1]])
+    return MeanDraws(errors, means, coefficients[:, 1 : 1 + design.targets.shape[1]])
 
 
-def posterior(task: Task, draws: Indices, plan: Plan) -> tuple[Fit, Draws]:
+def posterior(task: Task, draws: Indices, plan: ProgramPlan) -> tuple[Fit, MeanDraws]:
     """Make the draws with these numbers, which come in whole runs of ``POINTS``."""
     design, _, donors, clips, rakes, keys = task
     column = task.column.values
     xp = namespace(column)
-    sites = Sites(design, donors)
+    sites = WeightedSites(design, donors)
     tail = clips * clipped_part(column, design)
     link, fitted = fit_link(column - tail, design)
     found = reweight(fitted.own_share, sites, plan.dtype)

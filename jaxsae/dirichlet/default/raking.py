@@ -9,7 +9,7 @@ import numpy as np
 from ...arrays import TINY, Floats, in_batches, namespace
 from ...matrices import eigen
 from ...sampling.quasi_newton import minimise
-from .weights import Sites, Weights
+from .weights import WeightedSites, Weights
 
 _TOLERANCE = 1e-7  # a squared miss in sds, far below the weights' own sampling variance
 _MOST_STEPS = 100  # a search that is cut short has only raked more softly
@@ -17,7 +17,7 @@ _MOST_EXPONENT = 50  # an own unit can be favoured above every donor, but never 
 
 
 def rake(
-    weights: Weights, x: Floats, targets: Floats, softness: Floats, sites: Sites
+    weights: Weights, x: Floats, targets: Floats, softness: Floats, sites: WeightedSites
 ) -> tuple[Weights, Floats]:
     """Return the raked weights, and the tilts. ``x`` is (unit, variable).
 

@@ -23,7 +23,7 @@ from .mean_weights import MeanWeights
 from .means import Means, means_of
 from .model import Solved, for_each
 from .pairing import paired
-from .planning import Plan
+from .planning import DefaultPlan
 from .sample import Sample
 
 
@@ -112,7 +112,7 @@ def _indicator(wanted: Wanted, posterior: OutcomePosterior) -> _Quantity:
     return _Quantity(wanted, draws, low, high, values, means, posterior.is_extrapolated)
 
 
-def _result(quantity: _Quantity, outcome: _Outcome, plan: Plan) -> Posterior:
+def _result(quantity: _Quantity, outcome: _Outcome, plan: DefaultPlan) -> Posterior:
     request = plan.request
     wanted = quantity.wanted
     model, moved = plan.setting_of[wanted[:2]]
@@ -173,7 +173,7 @@ def _with_weights(result: Posterior, outcome: _Outcome, request: Request) -> Pos
     return replace(result, _units=Deferred(made.units), _reweighting=reweighting)
 
 
-def _results_of(outcome: _Outcome, plan: Plan) -> list[tuple[Wanted, Posterior]]:
+def _results_of(outcome: _Outcome, plan: DefaultPlan) -> list[tuple[Wanted, Posterior]]:
     name = outcome.wanted.outcome
     means = outcome.means
     values = outcome.solved.problem.values
@@ -197,7 +197,7 @@ def _results_of(outcome: _Outcome, plan: Plan) -> list[tuple[Wanted, Posterior]]
     return found
 
 
-def finish(plan: Plan, solved: Sequence[Solved]) -> list[tuple[Wanted, Posterior]]:
+def finish(plan: DefaultPlan, solved: Sequence[Solved]) -> list[tuple[Wanted, Posterior]]:
     wanted = [item for item in plan.request.wanted if item.label is None]
     names = [item.outcome for item in wanted]
     alone = for_each(lambda k: _means(solved[k], names[k]), range(len(names)), solved[0].problem)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ...arrays import TINY, Floats, namespace, share_of, sums
 from ...matrices import solve
 from .raking import rake
-from .weights import Sites, Weights
+from .weights import WeightedSites, Weights
 
 _SOFTNESS = 0.3  # of an area's own raking, in units of its weights' sampling variance
 _SPREAD_PRIOR = 5  # units' worth of belief that an area's spread is the pool's
@@ -24,7 +24,7 @@ class Reweighted(NamedTuple):
     typical: Weights  # its own units and its base, raked again: its posterior mean weights
 
 
-def reweight(own_share: Floats, sites: Sites, dtype: type) -> Reweighted:
+def reweight(own_share: Floats, sites: WeightedSites, dtype: type) -> Reweighted:
     xp = namespace(own_share)
     design, donors = sites
     units = design.units
@@ -41,7 +41,9 @@ def reweight(own_share: Floats, sites: Sites, dtype: type) -> Reweighted:
     return Reweighted(pool, donor_pool, base, tilt, Weights(own, borrowed * donor_pool), typical)
 
 
-def raking_effect(residual: Floats, found: Reweighted, sites: Sites) -> tuple[Floats, Floats]:
+def raking_effect(
+    residual: Floats, found: Reweighted, sites: WeightedSites
+) -> tuple[Floats, Floats]:
     """Return how far raking moves each area's mean residual, and the noise that it adds.
 
     The noise is a variance, over that of one residual.
@@ -71,7 +73,7 @@ def raking_effect(residual: Floats, found: Reweighted, sites: Sites) -> tuple[Fl
     return effect - in_pool @ effect, xp.maximum(noise, 0)
 
 
-def from_like_areas(weights: Weights, by_terms: Floats, sites: Sites) -> Weights:
+def from_like_areas(weights: Weights, by_terms: Floats, sites: WeightedSites) -> Weights:
     """Lean toward donors from areas that the link finds alike.
 
     This serves the errors' shape and spread. In the estimate it would overfit.
@@ -81,7 +83,9 @@ def from_like_areas(weights: Weights, by_terms: Floats, sites: Sites) -> Weights
     return rake(weights, of_units, likeness, sites.squares(weights), sites)[0]
 
 
-def local_spread(error: Floats, weights: Weights, found: Reweighted, sites: Sites) -> Floats:
+def local_spread(
+    error: Floats, weights: Weights, found: Reweighted, sites: WeightedSites
+) -> Floats:
     """How much more an area's units vary under these weights than the pool's do."""
     squares = error**2
     of_donors = squares[sites.donors.unit].astype(weights.borrowed.dtype)

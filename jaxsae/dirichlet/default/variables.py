@@ -15,7 +15,7 @@ from ..constraints.conditions import (
     sizes_for,
 )
 from ..scaling import Scaled
-from .conditioning import Limits
+from .conditioning import KnownLimits
 from .sample import Sample
 
 # Two columns that agree only in having the same few unusual rows may do so by chance.
@@ -36,7 +36,7 @@ class Variable:
     columns: set[str]  # of the sample, that it comes from
     values: Floats
     unit: float  # the user's units in one of its own
-    limits: list[Limits] = field(default_factory=list)
+    limits: list[KnownLimits] = field(default_factory=list)
     quantiles: list[Floats] = field(default_factory=list)  # by area, with NaN where unknown
     requests: list[Condition] = field(default_factory=list)
 
@@ -114,17 +114,17 @@ def _quantiles_within_reach(condition: Condition, reach: Reach) -> Floats:
     return nearest
 
 
-def _limits(condition: Condition, sample: Sample) -> Limits:
+def _limits(condition: Condition, sample: Sample) -> KnownLimits:
     sd = np.zeros(len(sample.areas)) if condition.sd is None else condition.sd
     if condition.over is None:
-        return Limits.of_areas(condition.name, condition.low, condition.high, sd)
+        return KnownLimits.of_areas(condition.name, condition.low, condition.high, sd)
     sizes = sizes_for(condition, sample.areas)
     group, labels = groups_of(sample.areas, condition.over)
     if len(labels) == len(group):
-        return Limits.of_areas(condition.name, condition.low, condition.high, sd)
+        return KnownLimits.of_areas(condition.name, condition.low, condition.high, sd)
     first = np.unique(group, return_index=True)[1]
     share = sizes / np.bincount(group, sizes)[group]
-    return Limits(
+    return KnownLimits(
         condition.name, group, share, condition.low[first], condition.high[first], sd[first]
     )
 
@@ -208,7 +208,7 @@ def _reconcile(variable: Variable, sample: Sample, reach: Reach) -> None:
             note_overruled(condition, areas, differs)
         low[is_census] = high[is_census] = seen[is_census]
     others = [part for part in variable.limits if part.spans_areas or part.sd.any()]
-    variable.limits = [Limits.of_areas(variable.name, low, high), *others]
+    variable.limits = [KnownLimits.of_areas(variable.name, low, high), *others]
 
 
 def read_variables(sample: Sample, reach: Reach) -> list[Variable]:

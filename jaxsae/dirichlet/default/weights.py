@@ -13,7 +13,7 @@ class Weights(NamedTuple):
     borrowed: Floats  # (area, donor)
 
 
-class Sites(NamedTuple):
+class WeightedSites(NamedTuple):
     """Where the weights lie. Nothing here passes over the whole pool for each area."""
 
     design: Design

@@ -6,9 +6,9 @@ import numpy as np
 
 from ...arrays import Flags, Floats
 from ..scaling import Scaled
-from .design import Design
+from .design import ExactDesign
 from .quantities import Quantity
-from .runs import Run
+from .runs import OutcomeRun
 
 _SAME_COLUMN = 1e-9  # in sds
 _MOST_ALTERNATIONS = 30
@@ -29,7 +29,7 @@ class Known(NamedTuple):
         return cls(-free, free, np.zeros((0, areas)), np.zeros(0), np.zeros(0))
 
 
-def _as_limits(design: Design, feature: int, column: Scaled) -> tuple[Floats, Floats]:
+def _as_limits(design: ExactDesign, feature: int, column: Scaled) -> tuple[Floats, Floats]:
     """A condition's limits on the column's mean; there are none unless it is that very column."""
     values = design.table[feature]
     condition = design.conditions[feature]
@@ -42,7 +42,7 @@ def _as_limits(design: Design, feature: int, column: Scaled) -> tuple[Floats, Fl
     return ends.min(axis=0), ends.max(axis=0)
 
 
-def known_of(design: Design, column: Scaled, draws: Floats, resolution: float) -> Known:
+def known_of(design: ExactDesign, column: Scaled, draws: Floats, resolution: float) -> Known:
     """Collect the limits on a column's mean. ``draws`` are its (draw, area) means."""
     limits = [_as_limits(design, feature, column) for feature in range(len(design.table))]
     low = np.full(len(design.areas), -np.inf)
@@ -72,19 +72,19 @@ def known_of(design: Design, column: Scaled, draws: Floats, resolution: float) -
     return Known(low, high, table[:, :-2], table[:, -2], table[:, -1])
 
 
-def _has_only_equalities(run: Run) -> Flags:
+def _has_only_equalities(run: OutcomeRun) -> Flags:
     own = [len(area.rows.low) == area.rows.equalities for area in run.model.areas]
     return np.array(own) & ~run.design.tied
 
 
-def student_factors(run: Run) -> Floats:
+def student_factors(run: OutcomeRun) -> Floats:
     """√((ν + 1) / (ν - 1 - p)) gives a mean of ν units its Student variance, under p equalities."""
     total = run.prior.total
     equalities = np.array([area.rows.equalities for area in run.model.areas])
     return np.sqrt(np.maximum((total + 1) / np.maximum(total - 1 - equalities, 2), 1))
 
 
-def urn_shortfall(run: Run, quantity: Quantity) -> tuple[Floats, Floats]:
+def urn_shortfall(run: OutcomeRun, quantity: Quantity) -> tuple[Floats, Floats]:
     """Factors that give the draws the sd of their urn, where that has too small a mass.
 
     The first can be applied to the draws of a mean, which still meet their equalities. The second

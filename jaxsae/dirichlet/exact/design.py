@@ -32,7 +32,7 @@ class Spanning(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Design:
+class ExactDesign:
     """Limits (area, feature) apply to what is drawn: with ``fpc``, the unsampled units."""
 
     units: Units
@@ -127,7 +127,7 @@ def _spanning(
     return found
 
 
-def _build(units: Units, conditions: list[Condition], fpc: bool, tolerance: float) -> Design:
+def _build(units: Units, conditions: list[Condition], fpc: bool, tolerance: float) -> ExactDesign:
     areas = units.survey.areas
     shape = len(areas), len(conditions)
     table = np.array([condition.values for condition in conditions]).reshape(-1, units.count)
@@ -159,7 +159,7 @@ def _build(units: Units, conditions: list[Condition], fpc: bool, tolerance: floa
         high[drawn, feature] = (condition.high - known)[drawn] / drawn_share[drawn]
         outside = (known < condition.low - tolerance) | (known > condition.high + tolerance)
         note_overruled(condition, areas, outside & ~drawn)
-    return Design(units, conditions, table, cuts, low, high, spanning, unsampled, known_part)
+    return ExactDesign(units, conditions, table, cuts, low, high, spanning, unsampled, known_part)
 
 
 def prepare_design(
@@ -174,7 +174,7 @@ def prepare_design(
     fpc: bool = False,
     tolerance: float = 0,
     missing: str = "error",
-) -> Design:
+) -> ExactDesign:
     """Check the tables, and reduce them to limits and to units that differ in ``columns``."""
     constraints = check_constraints(constraints)
     if fpc and size is None:

@@ -5,12 +5,12 @@ import numpy as np
 from ...sampling.geometry.area import AreaGeometry
 from ...sampling.geometry.rows import ROUNDING, Indices
 from ...sampling.geometry.shared import SharedGeometry
-from .design import Design, Spanning
+from .design import ExactDesign, Spanning
 
 _MOST_NAMED = 6  # constraints, in one area's conflict
 
 
-def own_fault(design: Design, area: int, donors: Indices, geometry: AreaGeometry) -> str:
+def own_fault(design: ExactDesign, area: int, donors: Indices, geometry: AreaGeometry) -> str:
     outside = []
     together = []
     for index, values in enumerate(design.features(area, donors)):
@@ -28,7 +28,7 @@ def own_fault(design: Design, area: int, donors: Indices, geometry: AreaGeometry
     return f"{design.areas.labels[area]}: {reason}"
 
 
-def shared_fault(design: Design, spanning: list[Spanning], found: SharedGeometry) -> str:
+def shared_fault(design: ExactDesign, spanning: list[Spanning], found: SharedGeometry) -> str:
     misses = []
     for row, moved, involved in zip(spanning, found.moved, found.involved, strict=True):
         if moved > ROUNDING:

@@ -13,7 +13,7 @@ from ...sampling.geometry.rows import ROUNDING, Flags, Floats, Indices, Rows
 from ...sampling.geometry.shared import SharedConstraints, reduce_shared
 from ...sampling.problem import Alpha, Sites, Tie
 from ..constraints.conditions import infeasible, note_slight_moves
-from .design import Design, Spanning
+from .design import ExactDesign, Spanning
 from .faults import own_fault, shared_fault
 from .prior import Prior, fixed_prior
 
@@ -62,7 +62,7 @@ def _reduce(prior: Prior, area: int, tolerance: float) -> _Reduced:
     return _Reduced(alpha, sites, reduce_area(problem, tolerance))
 
 
-def _linked(design: Design) -> list[tuple[Indices, list[Spanning]]]:
+def _linked(design: ExactDesign) -> list[tuple[Indices, list[Spanning]]]:
     """Split the shared constraints into sets that have no area in common."""
     if not design.spanning:
         return []
@@ -132,7 +132,7 @@ def settle(prior: Prior, tolerance: float, nearest: bool, exact: bool) -> Geomet
     return Geometry(footings, ties, moved > allowed)
 
 
-def is_feasible(design: Design) -> bool:
+def is_feasible(design: ExactDesign) -> bool:
     """Whether the constraints can be met exactly. Plain targets are judged without ``settle``."""
     if not design.spanning and np.array_equal(design.low, design.high):
         gaps = [design.features(area) - low[:, None] for area, low in enumerate(design.low)]

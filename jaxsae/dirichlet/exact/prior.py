@@ -12,7 +12,7 @@ from ...inputs.labels import match
 from ...inputs.survey import Areas, finite_number
 from ...sampling.problem import Alpha
 from ..counts import kish_counts, represented
-from .design import Design
+from .design import ExactDesign
 
 Epsilon = float | str | Mapping[object, float]
 
@@ -21,7 +21,7 @@ _FREE_MASS = 0.01  # the least mass with no constraint to meet; it is then withi
 
 @dataclass(frozen=True)
 class Prior:
-    design: Design
+    design: ExactDesign
     counts: Floats  # by row
     mass: Floats  # by area
     least_mass: Floats  # of the counts and the mass together
@@ -74,14 +74,14 @@ def _epsilon_by_area(epsilon: Epsilon, areas: Areas) -> Floats:
     return np.full(len(areas), finite_number("epsilon", epsilon, above=0))
 
 
-def _proper_mass(design: Design) -> Floats:
+def _proper_mass(design: ExactDesign) -> Floats:
     """Below this mass the exact posterior may be improper."""
     equalities = np.sum(design.low == design.high, axis=1)
     limited = np.any(np.isfinite(design.low) | np.isfinite(design.high), axis=1) | design.tied
     return np.where(limited, equalities + 2.0, _FREE_MASS)
 
 
-def fixed_prior(design: Design, epsilon: Epsilon) -> Prior:
+def fixed_prior(design: ExactDesign, epsilon: Epsilon) -> Prior:
     """The thesis's prior, which puts epsilon on each distinct unit."""
     units = design.units
     is_weighted = units.survey.weights is not None and np.isfinite(design.unsampled).all()

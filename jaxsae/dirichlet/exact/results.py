@@ -14,14 +14,14 @@ from ..wanted import Wanted
 from . import calibration, statuses
 from .calibration import Known
 from .quantities import Quantity
-from .runs import Plan, Run
+from .runs import ExactPlan, OutcomeRun
 
 # Draws of a standard mean that differ by less than this are one number.
 _RESOLUTION = {"float64": 1e-9, "float32": 1e-4}
 _OTHER_SCALE = 1e-3  # stands in for the sd of an indicator that is no mean, as a share of its size
 
 
-def _flat(run: Run, draws: Draws, place: int) -> Floats:
+def _flat(run: OutcomeRun, draws: Draws, place: int) -> Floats:
     """One statistic as (draw, area). A wholly sampled area has a single value."""
     values = draws.statistics[..., place].reshape(len(draws.statistics), -1).T
     return np.where(run.design.unsampled == 0, values[:1], values)
@@ -33,7 +33,7 @@ def _stretched(values: Floats, factors: Floats) -> Floats:
     return values + (factors - 1) * (values - values.mean(axis=0))
 
 
-def _values(run: Run, quantity: Quantity, draws: Draws, stretch: Floats) -> Floats:
+def _values(run: OutcomeRun, quantity: Quantity, draws: Draws, stretch: Floats) -> Floats:
     if quantity.value_at is not None:
         return _flat(run, draws, quantity.value_at)
     means = _stretched(_flat(run, draws, quantity.mean_at), stretch)
@@ -47,7 +47,7 @@ def _calibrated(quantity: Quantity, values: Floats, factors: Floats, known: Know
     return calibration.within_limits(wide, values, known._replace(low=low, high=high))
 
 
-def _result(run: Run, quantity: Quantity, draws: Draws, request: Request) -> Posterior:
+def _result(run: OutcomeRun, quantity: Quantity, draws: Draws, request: Request) -> Posterior:
     design = run.design
     count = len(design.areas)
     wanted = quantity.wanted
@@ -98,7 +98,9 @@ def _result(run: Run, quantity: Quantity, draws: Draws, request: Request) -> Pos
     )
 
 
-def _with_weights(result: Posterior, run: Run, quantity: Quantity, draws: Draws) -> Posterior:
+def _with_weights(
+    result: Posterior, run: OutcomeRun, quantity: Quantity, draws: Draws
+) -> Posterior:
     """Add what an outcome's mean has beside its draws."""
     units = run.design.units
     first = draws.statistics[..., quantity.mean_at].mean(axis=(1, 2))
@@ -108,7 +110,7 @@ def _with_weights(result: Posterior, run: Run, quantity: Quantity, draws: Draws)
     return replace(result, _units=units.frame(), _reweighting=reweighting)
 
 
-def finish(plan: Plan, drawn: Sequence[Draws]) -> list[tuple[Wanted, Posterior]]:
+def finish(plan: ExactPlan, drawn: Sequence[Draws]) -> list[tuple[Wanted, Posterior]]:
     found = []
     for run, draws in zip(plan.runs, drawn, strict=True):
         for quantity in run.quantities:

@@ -14,7 +14,7 @@ from ..constraints.kinds import Mean
 from ..request import Request
 from ..wanted import Wanted
 from . import crowding
-from .design import Design, prepare_design
+from .design import ExactDesign, prepare_design
 from .feasibility import Footing, settle
 from .prior import Prior, fixed_prior
 from .quantities import Quantity, lay_out
@@ -33,7 +33,7 @@ class Typical(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Run:
+class OutcomeRun:
     """Quantities that come from the same draws of the weights. Arrays are by area."""
 
     prior: Prior
@@ -43,21 +43,21 @@ class Run:
     approximate: Flags  # the nearest targets stand in for those asked for
 
     @property
-    def design(self) -> Design:
+    def design(self) -> ExactDesign:
         return self.prior.design
 
 
-class Plan(NamedTuple):
+class ExactPlan(NamedTuple):
     request: Request
     settings: Settings
-    runs: list[Run]
+    runs: list[OutcomeRun]
 
     @property
     def models(self) -> list[Model]:
         return [run.model for run in self.runs]
 
 
-def _share_runs(request: Request) -> list[tuple[Design, list[Wanted]]]:
+def _share_runs(request: Request) -> list[tuple[ExactDesign, list[Wanted]]]:
     """Sort the quantities into runs, so that asking for one more changes none of the others.
 
     The prior is the same for all that have the same distinct units and constraints.
@@ -65,7 +65,7 @@ def _share_runs(request: Request) -> list[tuple[Design, list[Wanted]]]:
     known = request.knowledge
 
     @cache
-    def design_for(columns: tuple[str, ...], predicted: tuple[str, ...]) -> Design:
+    def design_for(columns: tuple[str, ...], predicted: tuple[str, ...]) -> ExactDesign:
         design = prepare_design(
             known.sample,
             columns,
@@ -81,7 +81,7 @@ def _share_runs(request: Request) -> list[tuple[Design, list[Wanted]]]:
         design.areas.doubts.update(known.doubts)
         return design
 
-    shared: dict[tuple, list[tuple[Design, list[Wanted]]]] = {}
+    shared: dict[tuple, list[tuple[ExactDesign, list[Wanted]]]] = {}
     for wanted in request.wanted:
         predicted = known.variables_for(wanted)[:1]
         design = design_for(wanted.columns, predicted)
@@ -112,7 +112,7 @@ def _typical(prior: Prior, area: int, footing: Footing, rows_behind: Floats) -> 
     return (own + borrowed_back).sum() / total, squares / total**2, carriers
 
 
-def _run(request: Request, design: Design, wanted: Sequence[Wanted]) -> Run:
+def _run(request: Request, design: ExactDesign, wanted: Sequence[Wanted]) -> OutcomeRun:
     units = design.units
     quantities, values, statistic = lay_out(units, wanted)
     prior = fixed_prior(design, request.epsilon)
@@ -150,10 +150,12 @@ def _run(request: Request, design: Design, wanted: Sequence[Wanted]) -> Run:
         seed=int(request.seed),
         mean_weights=has_a_mean and request.keeps_weights(len(areas), units.count),
     )
-    return Run(prior, quantities, model, Typical(*np.transpose(typical)), geometry.approximate)
+    return OutcomeRun(
+        prior, quantities, model, Typical(*np.transpose(typical)), geometry.approximate
+    )
 
 
-def plan_runs(request: Request) -> Plan:
+def plan_runs(request: Request) -> ExactPlan:
     """Do everything that comes before sampling."""
     shared = _share_runs(request)
     design = shared[0][0]
@@ -161,4 +163,6 @@ def plan_runs(request: Request) -> Plan:
     arrays = _ARRAYS_PER_OUTCOME * outcomes
     arrays += _ARRAYS_PER_INDICATOR * (len(request.wanted) - outcomes)
     settings = request.settings(len(design.areas), design.units.count, arrays)
-    return Plan(request, settings, [_run(request, design, wanted) for design, wanted in shared])
+    return ExactPlan(
+        request, settings, [_run(request, design, wanted) for design, wanted in shared]
+    )

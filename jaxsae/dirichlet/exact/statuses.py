@@ -11,26 +11,26 @@ from ..request import Request
 from . import crowding
 from .calibration import urn_shortfall
 from .quantities import Quantity
-from .runs import Run
+from .runs import OutcomeRun
 
 _NOTICEABLE = 1.1  # an sd that is short by more than this factor is doubtful
 _EXPLAINED = 1e-7  # residuals below this, in sds, are rounding
 
 
-def donors(run: Run) -> Floats:
+def donors(run: OutcomeRun) -> Floats:
     design = run.design
     sizes = design.units.n + design.unsampled
     return doubts.effective_units(design.drawn_share, sizes, *run.typical[:2])
 
 
-def _has_few_units(run: Run) -> Flags:
+def _has_few_units(run: OutcomeRun) -> Flags:
     """The constraints leave a few units, or no choice at all of their weights."""
     few = (donors(run) < doubts.FEW_DONORS) & (run.typical.carriers < doubts.FEW_DONORS)
     is_point = [area.point is not None for area in run.model.areas]
     return few | (np.array(is_point) & (run.design.cells is None))
 
 
-def _is_known(run: Run, quantity: Quantity, area: int) -> bool:
+def _is_known(run: OutcomeRun, quantity: Quantity, area: int) -> bool:
     """Whether the constrained variables determine the column, as when it is one of them."""
     values = quantity.column.standard
     terms = np.vstack([np.ones(len(values)), run.design.features(area)]).T
@@ -38,7 +38,7 @@ def _is_known(run: Run, quantity: Quantity, area: int) -> bool:
     return bool(values.any() and np.abs(residuals).max() < _EXPLAINED)
 
 
-def _is_constant(run: Run, quantity: Quantity) -> Flags:
+def _is_constant(run: OutcomeRun, quantity: Quantity) -> Flags:
     """Areas whose units all have one value, and not because a constraint says so."""
     values = quantity.column.standard
     constant = np.full(len(run.model.areas), not values.any())
@@ -49,7 +49,7 @@ def _is_constant(run: Run, quantity: Quantity) -> Flags:
     return constant
 
 
-def foreseen_status(run: Run, quantity: Quantity, request: Request) -> NDArray[np.object_]:
+def foreseen_status(run: OutcomeRun, quantity: Quantity, request: Request) -> NDArray[np.object_]:
     """What can be said of each area before anything is drawn."""
     areas = run.design.areas
     status = all_ok(len(areas))
@@ -72,7 +72,7 @@ def foreseen_status(run: Run, quantity: Quantity, request: Request) -> NDArray[n
 
 
 def status_of(
-    run: Run, quantity: Quantity, request: Request, draws: Draws, estimate: Floats
+    run: OutcomeRun, quantity: Quantity, request: Request, draws: Draws, estimate: Floats
 ) -> NDArray[np.object_]:
     """Add what the draws show. Later checks add poor mixing."""
     status = foreseen_status(run, quantity, request)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ...arrays import Floats
-from ...files.disk_sort import Spool
+from ...files.disk_sort import DiskSort
 from ..labels import factorize
 from ..survey import Areas
 from ..table import Key, Table, names_of
@@ -48,7 +48,7 @@ class Tabulation:
     means: dict[str, Floats]
     variances: dict[str, Floats]
     levels: dict[str, pd.DataFrame]  # counts, with a column for each level
-    _spool: Spool
+    _spool: DiskSort
     _ranked: list[str]
 
     def quantile(self, name: str, q: float, members: Indices) -> float:
@@ -61,7 +61,7 @@ class Tabulation:
 def tabulate(
     census: Census,
     area: Key,
-    spool: Spool,
+    spool: DiskSort,
     *,
     averaged: Sequence[str],
     ranked: Sequence[str],

@@ -10,7 +10,7 @@ import pandas as pd
 
 from ...arrays import Floats
 from ...errors import listing
-from ...files.disk_sort import Spool
+from ...files.disk_sort import DiskSort
 from ..area_rows import check_rows
 from ..labels import label_key
 from ..models.regression import UnitData
@@ -34,7 +34,7 @@ class Columns(NamedTuple):
     others: Sequence[str]  # only their totals are kept
 
 
-class Units(NamedTuple):
+class CensusUnits(NamedTuple):
     """Some of the census's units. Areas, clusters and domains are numbered in sorted order."""
 
     area: Indices
@@ -44,8 +44,8 @@ class Units(NamedTuple):
     weight: Floats
     x: Floats
 
-    def at(self, rows: np.ndarray) -> "Units":
-        return Units(*(column[rows] for column in self))
+    def at(self, rows: np.ndarray) -> "CensusUnits":
+        return CensusUnits(*(column[rows] for column in self))
 
 
 def _comparable(labels: pd.Series, as_numbers: bool) -> pd.Index:
@@ -97,18 +97,20 @@ class SortedCensus:
     totals: dict[str, Floats]  # of the other columns, by domain
     shares: pd.DataFrame  # the number of units of each area that lie in each domain
     comparison: pd.DataFrame
-    _spool: Spool
+    _spool: DiskSort
     _keys: Indices  # in the spool
     _ranks: tuple[Indices, Indices, Indices]  # of the areas', clusters' and domains' numbers
 
-    def units(self, place: int) -> Units:
+    def units(self, place: int) -> CensusUnits:
         """Those of one area, or of one domain if they were sorted by that."""
         rows = self._spool.rows(self._keys[place])
         area, cluster, domain, row = rows[:, : _LEADING - 1].T.astype(np.intp)
         area_rank, cluster_rank, domain_rank = self._ranks
         weight = rows[:, _LEADING - 1]
         x = rows[:, _LEADING:]
-        return Units(area_rank[area], cluster_rank[cluster], domain_rank[domain], row, weight, x)
+        return CensusUnits(
+            area_rank[area], cluster_rank[cluster], domain_rank[domain], row, weight, x
+        )
 
 
 def _weights(piece: Table, name: str | None) -> Floats:
@@ -135,7 +137,7 @@ def sort_census(
     data: UnitData,
     columns: Columns,
     domain: Key | None,
-    spool: Spool,
+    spool: DiskSort,
     by_domain: bool,
     report: Callable[[float], None],
 ) -> SortedCensus:

@@ -122,7 +122,7 @@ class Formula:
 
     def _evaluate(
         self, frame: dict[str, Floats | pd.Categorical], rows: int, coding: "ModelSpec | None"
-    ) -> "Design":
+    ) -> "DesignMatrix":
         from formulaic.errors import DataMismatchWarning, FormulaicError
         from formulaic.transforms import TRANSFORMS
 
@@ -131,7 +131,7 @@ class Formula:
         if names and all(isinstance(ready.get(name), np.ndarray) for name in names):
             # A sum of numeric columns needs no formulaic, which takes longer than a small fit.
             values = np.column_stack([ready[name] for name in names])
-            return Design(["Intercept" if name == "1" else name for name in names], values)
+            return DesignMatrix(["Intercept" if name == "1" else name for name in names], values)
 
         if coding is None:
             self._check_width(frame, rows)
@@ -157,14 +157,16 @@ class Formula:
                 f"The formula cannot be evaluated: {self._named(str(error))}"
             ) from None
         names = list(matrix.model_spec.column_names)
-        return Design(names, np.asarray(matrix, float).reshape(rows, len(names)), matrix.model_spec)
+        return DesignMatrix(
+            names, np.asarray(matrix, float).reshape(rows, len(names)), matrix.model_spec
+        )
 
     def matrix(
         self,
         table: Table,
         coded: Mapping[str, pd.Categorical] | None = None,
         coding: "ModelSpec | None" = None,
-    ) -> "Design":
+    ) -> "DesignMatrix":
         """``coded`` holds any categorical columns that have been recoded.
 
         With another design's ``coding``, every term has the levels that it had there.
@@ -188,7 +190,7 @@ class Formula:
         if not names:
             raise InputError("The formula has no terms. Write 'y ~ 1' for a mean alone.")
         names = ["intercept" if name == "Intercept" else name for name in names]
-        return Design(names, values, found.coding)
+        return DesignMatrix(names, values, found.coding)
 
 
 def categorical(column: pd.Series) -> pd.Categorical:
@@ -204,7 +206,7 @@ def categorical(column: pd.Series) -> pd.Categorical:
 
 
 @dataclass(frozen=True)
-class Design:
+class DesignMatrix:
     names: list[str]
     values: Floats
     coding: "ModelSpec | None" = None  # a plain sum of numbers needs none

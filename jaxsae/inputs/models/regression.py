@@ -38,7 +38,7 @@ class Covariates:
 
 
 @dataclass(frozen=True)
-class AreaData:
+class AreaLevelData:
     areas: Areas
     y: Floats  # NaN where an area has no direct estimate
     seen: NDArray[np.bool_]
@@ -62,7 +62,7 @@ class AreaData:
 
 def read_area_data(
     formula: object, data: object, area: Key | None, size: object = None, n: object = None
-) -> AreaData:
+) -> AreaLevelData:
     """If the counts' ``n`` is given, an area where it is 0 has no data."""
     parsed = Formula.parse(formula)
     areas = read_areas(Table(data, "data"), area, size)
@@ -78,7 +78,7 @@ def read_area_data(
     if not seen.all():
         for name, column in zip(design.names, design.values.T, strict=True):
             doubt_far_values(areas, name, column, column[seen])
-    return AreaData(areas, y, seen, Covariates(design.names, design.values @ basis, basis))
+    return AreaLevelData(areas, y, seen, Covariates(design.names, design.values @ basis, basis))
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from scipy.special import ndtri
 
 from ...arrays import Floats
 from ...errors import InputError, listing
-from .regression import AreaData
+from .regression import AreaLevelData
 
 Source = str | float | None
 ROUNDING = 2e-14  # a standard error below this share of its estimate is only rounding
@@ -50,7 +50,7 @@ class Precision(NamedTuple):
     def given(self) -> dict[str, str | float]:
         return {form: source for form, source in self._asdict().items() if source is not None}
 
-    def read(self, data: AreaData) -> tuple[str, Floats]:
+    def read(self, data: AreaLevelData) -> tuple[str, Floats]:
         """Return the form that was given, and its values."""
         if len(self.given) != 1:
             raise InputError(f"Give the estimates' precision in one way. {CHOICES}")
@@ -69,7 +69,7 @@ class Precision(NamedTuple):
             )
         return form, data.sampling(source, _FORMS[form])
 
-    def variances(self, data: AreaData) -> Floats:
+    def variances(self, data: AreaLevelData) -> Floats:
         form, values = self.read(data)
         if form == "cv" and np.nanmedian(values) > _MOST_CV:
             raise InputError(f"The CVs {self.cv!r} look like percents. Divide them by 100.")

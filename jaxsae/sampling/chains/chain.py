@@ -17,7 +17,7 @@ from .coupling import Coupled, couple
 from .hamiltonian import Point, chosen
 from .hit_and_run import block_sweep, dense_step, polytopes_of
 from .surface import Surface, surface_of
-from .target_density import Cells, Law
+from .target_density import Cells, TargetDensity
 from .tilt import State
 
 WALKS = {"hit_and_run": block_sweep, "hit_and_run_dense": dense_step}
@@ -68,7 +68,7 @@ class _Round(NamedTuple):
     shift: Array | None = None
 
 
-def start(key: Tensor, law: Law, count: int, plan: Plan) -> Chains:
+def start(key: Tensor, law: TargetDensity, count: int, plan: Plan) -> Chains:
     """Return chains that accept their first usable proposal, or else never leave their point.
 
     It works in NumPy for laws on the host, so that it compiles nothing. They may be stacked.
@@ -86,7 +86,7 @@ def start(key: Tensor, law: Law, count: int, plan: Plan) -> Chains:
     return Chains(key, hamiltonian.start(own, slacks, plan.is_rough), joint)
 
 
-def _walk(key: Array, law: Law, state: State, plan: Plan, steps: Tensor | int) -> State:
+def _walk(key: Array, law: TargetDensity, state: State, plan: Plan, steps: Tensor | int) -> State:
     assert plan.walk is not None
     move = jax.vmap(jax.vmap(WALKS[plan.walk], (0, None, 0)))
     polytopes = polytopes_of(law)
@@ -101,13 +101,13 @@ def _walk(key: Array, law: Law, state: State, plan: Plan, steps: Tensor | int) -
     return state._replace(weights=lax.fori_loop(0, steps, step, jnp.maximum(state.weights, least)))
 
 
-def _walk_between_tilts(key: Array, law: Law, state: State, plan: Plan) -> State:
+def _walk_between_tilts(key: Array, law: TargetDensity, state: State, plan: Plan) -> State:
     walk_key, score_key = random.split(key, 2)
     return tilt.rescore(score_key, law, _walk(walk_key, law, state, plan, 1))
 
 
 def _own_round(
-    key: Array, law: Law, state: State, effort: Effort, plan: Plan
+    key: Array, law: TargetDensity, state: State, effort: Effort, plan: Plan
 ) -> tuple[State, _Round]:
     """Keep ``plan.batch`` draws of areas that stand alone."""
     tilt_key, walk_key = random.split(key, 2)
@@ -150,7 +150,7 @@ def _own_round(
 
 
 def _reversible_steps(
-    key: Array, law: Law, state: State, steps: Tensor, leading: Array, plan: Plan
+    key: Array, law: TargetDensity, state: State, steps: Tensor, leading: Array, plan: Plan
 ) -> State:
     """Move each area under its own law. Mixed moves form a palindrome, to stay reversible."""
     tilt_key, walk_key = random.split(key, 2)
@@ -169,7 +169,7 @@ def _reversible_steps(
 
 
 def _trajectories(
-    key: Array, law: Law, surface: Surface, point: Point, effort: Effort, index: Array
+    key: Array, law: TargetDensity, surface: Surface, point: Point, effort: Effort, index: Array
 ) -> tuple[Point, Array]:
     """Make a step's Hamiltonian moves, and return the share of them that were abandoned."""
     warmed = index / jnp.maximum(effort.lead, 1) + (effort.lead == 0)
@@ -184,7 +184,12 @@ def _trajectories(
 
 
 def _stepwise_round(
-    key: Array, law: Law, surface: Surface | None, chains: Chains, effort: Effort, plan: Plan
+    key: Array,
+    law: TargetDensity,
+    surface: Surface | None,
+    chains: Chains,
+    effort: Effort,
+    plan: Plan,
 ) -> tuple[Chains, _Round]:
     """Keep ``plan.batch`` draws. Each step moves the areas apart, and couples any that are tied."""
 
@@ -244,7 +249,9 @@ def _spread_over_units(key: Array, cells: Cells, weights: Array) -> Array:
     return jnp.moveaxis(by_unit, 1, -1)
 
 
-def advance(chains: Chains, law: Law, effort: Effort, plan: Plan) -> tuple[Chains, Output]:
+def advance(
+    chains: Chains, law: TargetDensity, effort: Effort, plan: Plan
+) -> tuple[Chains, Output]:
     """Keep ``plan.rounds`` times ``plan.batch`` draws of each chain."""
     next_key, key = random.split(chains.key, 2)
     statistic = jax.vmap(jax.vmap(jax.vmap(plan.statistic, (0, None)), (0, None)))
@@ -289,7 +296,7 @@ def advance(chains: Chains, law: Law, effort: Effort, plan: Plan) -> tuple[Chain
 
 
 def advance_in_turn(
-    chains: Chains, laws: Law, efforts: Effort, plan: Plan
+    chains: Chains, laws: TargetDensity, efforts: Effort, plan: Plan
 ) -> tuple[Chains, Output]:
     """Advance several groups, one after another, each with its own effort."""
     return lax.map(lambda group: partial(advance, plan=plan)(*group), (chains, laws, efforts))

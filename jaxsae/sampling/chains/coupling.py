@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..newton import Tensor, inner, newton_step, over_areas, solve, with_idle
-from .target_density import Law
+from .target_density import TargetDensity
 from .tilt import (
     State,
     goal_of,
@@ -48,7 +48,7 @@ def _log_q(shift: Array, gradient: Array, precision: Array, idle: Tensor) -> Arr
     return (log_det - distance) / 2 - _TAIL_FALL * excess
 
 
-def couple(key: Array, law: Law, kept: State) -> tuple[Coupled, Array]:
+def couple(key: Array, law: TargetDensity, kept: State) -> tuple[Coupled, Array]:
     """Return the tilted state λ of a kept state κ, and where Newton's method gave up.
 
     With S the Schur complement and q a law for the shift s, the log importance is

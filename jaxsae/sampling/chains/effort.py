@@ -10,7 +10,7 @@ from ..problem import Draws, Group, Settings
 from ..shapes import SMALL_LAW, Shape
 from . import hamiltonian
 from .chain import WALKS
-from .target_density import Law, first_pull, law_of, with_centre
+from .target_density import TargetDensity, first_pull, law_of, with_centre
 
 DRAWS_PER_CALL = 50
 _PULL_SHARES = 1.0, 0.7, 0.5  # of the mean shift that each pilot adds to the pull
@@ -92,7 +92,7 @@ class Attempt:
         if not self.tilts:
             guess = 4 * shape.sites if self.walk == "hit_and_run_dense" else 4
             self._set_walk_steps(settings.thin or min(guess, self.most_steps))
-        self._law: Law | None = None
+        self._law: TargetDensity | None = None
         self.draws: Draws
 
         self.rows = max(area.rows.tilted * (area.point is None) for area in group.areas)
@@ -163,7 +163,7 @@ class Attempt:
         is_worth_tuning = not (is_short or self.is_hamiltonian or self.is_hopeless)
         return bool(self.pull_shares) or is_worth_tuning
 
-    def law(self) -> Law:
+    def law(self) -> TargetDensity:
         """A small law is kept between runs, unless tuning the pull may have changed it."""
         if self._law is not None and self.pull is None:
             return self._law

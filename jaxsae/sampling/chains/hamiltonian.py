@@ -15,7 +15,7 @@ from jax import Array, lax
 from .. import random
 from ..newton import Tensor, Tree
 from .surface import Frame, Surface, frame_at, land, tangent, weights_at
-from .target_density import Law
+from .target_density import TargetDensity
 from .tilt import State, row_means
 
 NAME = "hamiltonian"
@@ -98,7 +98,12 @@ def _pace(key: Array, surface: Surface, size: Array, most_leaps: Tensor) -> tupl
 
 
 def move(
-    key: Array, law: Law, surface: Surface, point: Point, most_leaps: Tensor, warmed: Array
+    key: Array,
+    law: TargetDensity,
+    surface: Surface,
+    point: Point,
+    most_leaps: Tensor,
+    warmed: Array,
 ) -> tuple[Point, Array]:
     """Make one move, and also return where a landing was abandoned.
 

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from .. import random
 from ..newton import dot, solve
-from .target_density import Law
+from .target_density import TargetDensity
 from .tilt import along, pull_on_rows
 
 # A direction shorter than these is rounding error: the constraints leave no room to move.
@@ -29,7 +29,7 @@ class Polytope(NamedTuple):
     high: Array
 
 
-def polytopes_of(law: Law) -> Polytope:
+def polytopes_of(law: TargetDensity) -> Polytope:
     """Every field leads with an axis of areas."""
     low, high, idle = (jnp.asarray(part)[..., 0].T for part in law.limits)
     free = low == high

@@ -94,7 +94,7 @@ class Slacks(NamedTuple):
         return (log_under - log_over) / self.inverse, slope, log_slope
 
 
-class Shared(NamedTuple):
+class SharedLimits(NamedTuple):
     """The constraints are ``offset`` plus the sum over areas of ``loading`` @ shared means."""
 
     loading: Tensor  # (constraint, shared row, area, 1)
@@ -102,7 +102,7 @@ class Shared(NamedTuple):
     limits: Limits
 
     @classmethod
-    def of(cls, rows: SharedRows) -> "Shared":
+    def of(cls, rows: SharedRows) -> "SharedLimits":
         loading = rows.loading.transpose(1, 2, 0)[..., None]
         return cls(loading, rows.offset[:, None, None], Limits.of([rows], len(rows.low)))
 

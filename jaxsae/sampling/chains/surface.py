@@ -18,7 +18,7 @@ from .. import random
 from ..devices import cast
 from ..newton import dot
 from .limits import Slacks
-from .target_density import Law, centre_mass
+from .target_density import TargetDensity, centre_mass
 from .tilt import along, pull_on_rows, total_mass
 
 _POLISHES = 2  # each gains about five digits
@@ -66,7 +66,7 @@ def _cubic_root(v: Array) -> Array:
     return 2 + 2 * math.sqrt(8) * jnp.sinh(jnp.arcsinh((36 * v - 56) / (2 * 8**1.5)) / 3)
 
 
-def surface_of(law: Law, has_slacks: bool, dtype: np.dtype) -> Surface:
+def surface_of(law: TargetDensity, has_slacks: bool, dtype: np.dtype) -> Surface:
     assert law.centre_slope is not None
     alpha = jnp.asarray(law.alpha)[:, None]
     live = alpha > 0

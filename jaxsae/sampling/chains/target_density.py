@@ -9,7 +9,7 @@ from ..devices import stacked
 from ..geometry.rows import Floats
 from ..newton import Tensor
 from ..problem import Group, padded
-from .limits import Limits, Shared, span_of
+from .limits import Limits, SharedLimits, span_of
 
 _MOST_RATE_STEPS = 50
 _MOST_RATE_FALL = 0.8  # no step, and no pull, takes more than this share from a rate
@@ -26,7 +26,7 @@ class Cells(NamedTuple):
     cell: Tensor
 
 
-class Law(NamedTuple):
+class TargetDensity(NamedTuple):
     """Dirichlet(alpha) weights on each area's *sites*, which are its units or its cells."""
 
     alpha: Tensor  # (area, site)
@@ -39,7 +39,7 @@ class Law(NamedTuple):
     values: Tensor  # (area, unit, column)
     observed: Tensor  # (area, unit)
     cells: Cells | None
-    shared: Shared | None
+    shared: SharedLimits | None
     # For coupling, each area's own law is multiplied by exp(pull @ its part of the constraints).
     pull: Tensor | None  # (constraint, 1, 1)
     centre_slope: Tensor | None = None  # as ``slope``, for the Hamiltonian move's typical weights
@@ -87,7 +87,7 @@ def centre_mass(alpha: Tensor, rows: Tensor | int) -> Tensor:
     return alpha + (live * rows / live.sum(axis=-1, keepdims=True)).astype(alpha.dtype)
 
 
-def with_centre(law: Law) -> Law:
+def with_centre(law: TargetDensity) -> TargetDensity:
     slopes = np.zeros(law.slope.shape)
     for place, (alpha, rows) in enumerate(zip(law.alpha, law.rows, strict=True)):
         met = int(np.sum(~law.limits.idle[:, place]))
@@ -102,7 +102,9 @@ def first_pull(group: Group) -> Floats:
     return padded(-group.shared.offset[: group.shared.tilted], len(group.shared.offset))
 
 
-def _area_law(group: Group, place: int, sizes: tuple[int, int, int], pull: Floats | None) -> Law:
+def _area_law(
+    group: Group, place: int, sizes: tuple[int, int, int], pull: Floats | None
+) -> TargetDensity:
     """Lay out one area, with no axis of areas yet and none of the group's fields."""
     own_rows, site_count, unit_count = sizes
     area = group.areas[place]
@@ -123,7 +125,7 @@ def _area_law(group: Group, place: int, sizes: tuple[int, int, int], pull: Float
         point[live] = area.point
     observed = np.bincount(np.searchsorted(sites.units, area.alpha.own), area.observed, unit_count)
     cells = Cells(padded(sites.unit_alpha, unit_count), padded(sites.site_of_unit, unit_count))
-    return Law(
+    return TargetDensity(
         alpha=alpha,
         rows=rows,
         rates=rates,
@@ -139,7 +141,7 @@ def _area_law(group: Group, place: int, sizes: tuple[int, int, int], pull: Float
     )
 
 
-def _joint_rates(law: Law, group: Group) -> Floats:
+def _joint_rates(law: TargetDensity, group: Group) -> Floats:
     """Fit all the areas' rates at once, as if their sites were those of a single area."""
     shared = group.shared
     assert shared is not None
@@ -152,7 +154,7 @@ def _joint_rates(law: Law, group: Group) -> Floats:
     return 1 + (fit_rates(np.ravel(law.alpha), z) @ z).reshape(law.alpha.shape)
 
 
-def law_of(group: Group, sizes: tuple[int, int, int], pull: Floats | None) -> Law:
+def law_of(group: Group, sizes: tuple[int, int, int], pull: Floats | None) -> TargetDensity:
     """Lay out a group, padded to these numbers of own rows, sites and units.
 
     Tied areas are coupled if there is a pull, and otherwise tilted jointly.
@@ -161,7 +163,7 @@ def law_of(group: Group, sizes: tuple[int, int, int], pull: Floats | None) -> La
     limits = Limits.of([area.rows for area in group.areas], sizes[0])
     law = law._replace(slope=law.slope.T[..., None], limits=limits)
     if group.shared is not None:
-        law = law._replace(shared=Shared.of(group.shared))
+        law = law._replace(shared=SharedLimits.of(group.shared))
         if pull is None:
             law = law._replace(rates=_joint_rates(law, group))
         else:

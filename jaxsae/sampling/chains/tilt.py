@@ -28,7 +28,7 @@ from ..newton import (
     with_idle,
 )
 from .limits import draw_targets, log_target_density
-from .target_density import Law
+from .target_density import TargetDensity
 
 # Two more steps follow: a whole one, and a linear one that differs from the exponential one by
 # under a part in a million.
@@ -40,7 +40,7 @@ class State(NamedTuple):
     log_importance: Array  # (area, lane)
 
 
-def total_mass(law: Law) -> Array:
+def total_mass(law: TargetDensity) -> Array:
     return jnp.sum(law.alpha, axis=-1, keepdims=True)
 
 
@@ -104,7 +104,7 @@ def tilt_to(goal: Goal, rows: Tensor, log_g: Array) -> Tilted:
     )
 
 
-def goal_of(law: Law, targets: Array, shared_totals: Array | None = None) -> Goal:
+def goal_of(law: TargetDensity, targets: Array, shared_totals: Array | None = None) -> Goal:
     """``shared_totals`` are what the areas' parts of the shared constraints must add up to."""
     if law.shared is None or shared_totals is None:
         return Goal(targets, law.limits.idle, law.span)
@@ -128,7 +128,7 @@ class _Auxiliary(NamedTuple):
     mean: Array  # of z, under the weights times their rates
 
 
-def _auxiliary(law: Law, weights: Array) -> _Auxiliary:
+def _auxiliary(law: TargetDensity, weights: Array) -> _Auxiliary:
     own = law.own_rows
     at = moments(law.tilted_rows, weights * law.rates[:, None])
     expected = row_means(law.tilted_rows, law.alpha[:, None]) / total_mass(law)
@@ -138,14 +138,14 @@ def _auxiliary(law: Law, weights: Array) -> _Auxiliary:
     return _Auxiliary(-step.tilt, total_mass(law) * at.covariance, system_log_det(step), at.mean)
 
 
-def pull_on_rows(law: Law) -> Array:
+def pull_on_rows(law: TargetDensity) -> Array:
     """The pull on each area's shared rows, shaped (shared row, area, 1)."""
     assert law.shared is not None and law.pull is not None
     return jnp.sum(law.pull[:, None] * law.shared.loading, axis=0)
 
 
 def _log_importance(
-    law: Law, weights: Array, tilt: Array, log_ratio: Array, q: _Auxiliary, log_det: Array
+    law: TargetDensity, weights: Array, tilt: Array, log_ratio: Array, q: _Auxiliary, log_det: Array
 ) -> Array:
     """Return f(t) + log q(t | λ) - log det Cov_λ(z), less the log density of drawn targets.
 
@@ -170,7 +170,7 @@ def _log_importance(
     return jnp.broadcast_to(joint, log_importance.shape)
 
 
-def propose(key: Array, law: Law, lanes: int) -> tuple[State, Array]:
+def propose(key: Array, law: TargetDensity, lanes: int) -> tuple[State, Array]:
     """Return independent proposals, and where Newton's method gave up."""
     gamma_key, target_key, shared_key = random.split(key, 3)
     areas, sites = law.alpha.shape
@@ -192,7 +192,7 @@ def propose(key: Array, law: Law, lanes: int) -> tuple[State, Array]:
     return State(tilted.weights, jnp.where(usable, log_importance, -jnp.inf)), gave_up
 
 
-def rescore(key: Array, law: Law, state: State) -> State:
+def rescore(key: Array, law: TargetDensity, state: State) -> State:
     """Draw the auxiliary tilt afresh, as is due after any other move."""
     z = law.rows[:, : law.own_rows]
     leaning = state.weights * law.rates[:, None]
@@ -234,7 +234,7 @@ def bids(log_importance: Array, uniform: Array, judged: bool) -> Array:
     return jnp.where(log_importance > -jnp.inf, jnp.finfo(log_importance.dtype).max, -jnp.inf)
 
 
-def run(key: Array, law: Law, state: State, steps: int, judged: bool = True) -> Batch:
+def run(key: Array, law: TargetDensity, state: State, steps: int, judged: bool = True) -> Batch:
     """Take independence Metropolis steps: accept with chance min(1, importance / the held one)."""
     areas, chains, sites = state.weights.shape
     proposal_key, accept_key = random.split(key, 2)
