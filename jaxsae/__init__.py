@@ -8,16 +8,16 @@ from typing import TYPE_CHECKING
 
 from . import indicators, sampling
 from .classical.area_level.fay_herriot import fay_herriot
+from .classical.area_level.james_stein import james_stein
 from .classical.area_level.logistic_eb import logistic_eb
 from .classical.area_level.rao_yu import rao_yu
+from .classical.area_level.smoothing import smooth_variances
 from .classical.design_based.estimator import direct
 from .classical.empirical_best.estimator import ebp
 from .classical.selection import Selection, stepwise
 from .classical.unit_level.nested_error import nested_error
 from .classical.unit_level.regression import (
     composite,
-    james_stein,
-    smooth_variances,
     survey_regression,
     synthetic,
 )
@@ -34,9 +34,10 @@ from .results.census import CensusResult
 from .results.comparison import Comparison, compare
 from .results.model import ModelResult
 from .results.panel import PanelResult
-from .results.posterior import Posterior, load
+from .results.posterior import Posterior
 from .results.quality import Quality
-from .results.result import Result, Results
+from .results.result import Result
+from .results.several import Results, load
 from .version import __version__ as __version__
 
 if TYPE_CHECKING:

@@ -8,6 +8,8 @@ import warnings
 from collections.abc import Iterable
 from types import FrameType, ModuleType
 
+from .naming import argument
+
 
 class InputError(ValueError):
     """The input cannot be used. The message says where, and what to do."""
@@ -62,7 +64,9 @@ def suggestion(name: object, known: Iterable[object]) -> str:
 def require_choice(name: str, value: object, choices: Iterable[object]) -> None:
     choices = list(choices)
     if not isinstance(value, str | int | None) or value not in choices:
-        raise InputError(f"{name}={value!r} is not known. Choose from {listing(choices, 20)}.")
+        raise InputError(
+            f"{argument(name, value)} is not known. Choose from {listing(choices, 20)}."
+        )
 
 
 def optional_module(name: str, extra: str) -> ModuleType:

@@ -16,10 +16,11 @@ from test_office_models import CORNERS, mapped, squares
 
 import jaxsae
 from jaxsae.cli import main
-from jaxsae.cli.catalogue import METHODS
 from jaxsae.cli.methods import flags_of
 from jaxsae.cli.options import PARAMETERS
+from jaxsae.methods import all_methods
 
+METHODS = all_methods()
 SAMPLE, AREAS = survey(n=(6, 8, 6, 3, 4, 0, 9, 5), effect=2)
 SAMPLE = SAMPLE.assign(y=SAMPLE.y + 20, psu=np.resize([1, 2], len(SAMPLE)))
 AREAS = AREAS.assign(state=list("nnnnssss"), goal=[21] * 4 + [22] * 4)
@@ -48,7 +49,7 @@ def test_each_method_has_a_line_and_help_with_only_its_options(method):
     assert re.search(rf"^  {method} +\w.*\.$", run("methods").stdout, re.MULTILINE)
     shown = run(f"estimate --help --method {method}").stdout
     listed = {flag.replace("-", "_") for flag in re.findall(r"^  --([\w-]+)", shown, re.MULTILINE)}
-    assert listed == flags_of(method) & {parameter.name for parameter in PARAMETERS[1:]}
+    assert listed == flags_of(METHODS[method]) & {parameter.name for parameter in PARAMETERS[1:]}
     assert ("--epsilon" in shown) == (method in ("gcdp", "closed-form"))
     assert {
         flag.replace("-", "_") for flag in re.findall(r"--([\w-]+)", METHODS[method].example)

@@ -9,7 +9,7 @@ import pytest
 
 import jaxsae
 from jaxsae import hb, indicators, report, sampling, simulate
-from jaxsae.hb.runner import stand_in
+from jaxsae.hb.steps import sampler
 
 PUBLIC = {
     f"{module.__name__}.{name}": getattr(module, name)
@@ -68,11 +68,11 @@ def test_the_example_runs(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     text = inspect.getdoc(CALLED[name])
     example = doctest.DocTestParser().get_doctest(text, {}, name, None, None)
-    token = stand_in.set(stop_at_the_sampler)
+    token = sampler.set(stop_at_the_sampler)
     try:
         doctest.DebugRunner().run(example)
     except doctest.UnexpectedException as stopped:
         with suppress(InterruptedError):
             raise stopped.exc_info[1] from None
     finally:
-        stand_in.reset(token)
+        sampler.reset(token)

@@ -12,9 +12,10 @@ from support import ERRORS, assert_level, reference
 import jaxsae
 from jaxsae import InputError
 from jaxsae import indicators as kinds
-from jaxsae.classical.empirical_best.integrals import Average, unit_moments
+from jaxsae.classical.empirical_best.integrals import unit_moments
 from jaxsae.classical.empirical_best.transformation import Family
 from jaxsae.files import disk_sort, text_pieces
+from jaxsae.indicators.contract import Average
 from jaxsae.inputs.census import reading as census_module
 
 LINE = 10924.32

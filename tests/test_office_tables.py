@@ -9,7 +9,6 @@ from support import data, milk, survey
 
 import jaxsae
 from jaxsae import InputError, Mean, Shares, simulate
-from jaxsae.hb.interception import first_call
 from jaxsae.inputs.maps.boundaries import read_boundaries
 from jaxsae.inputs.table import overheard
 
@@ -193,7 +192,7 @@ def test_a_known_mean_in_other_units_is_doubtful(name, change):
 def test_other_models_doubt_such_values_too():
     with overheard() as notes:
         percents = AREAS.assign(degree=43.1)
-        first_call(lambda: jaxsae.hb.nested_error("y ~ degree", SAMPLE, "area", percents))
+        jaxsae.hb.nested_error.__wrapped__("y ~ degree", SAMPLE, "area", percents)
     assert "'degree' is 43.1" in notes[0]
     far = LEVEL.assign(y=[*LEVEL.y[:7], np.nan], x=[*LEVEL.x[:7], 30])
     assert jaxsae.fay_herriot("y ~ x", far, "area", "v").status[7] == "x out of range"
@@ -223,7 +222,7 @@ def test_the_bayesian_models_get_the_same_data_from_standard_errors(name):
     table = LEVEL.assign(y=LEVEL.y / 10, v=0.0625, se=0.25)
     model = {"model": 2} if name == "proportions" else {}
     calls = [
-        first_call(lambda given=given: getattr(jaxsae.hb, name)("y ~ x", table, **model, **given))
+        getattr(jaxsae.hb, name).__wrapped__("y ~ x", table, **model, **given).call
         for given in ({"variance": "v"}, {"sd": "se"})
     ]
     np.testing.assert_equal(*(call.data for call in calls))

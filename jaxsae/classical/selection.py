@@ -9,10 +9,8 @@ import pandas as pd
 
 from ..errors import InputError, require_choice
 from ..inputs.models.formula import Formula
+from ..methods import all_methods, method_of
 from ..results.model import ModelResult
-from .area_level.fay_herriot import fay_herriot
-from .area_level.rao_yu import rao_yu
-from .unit_level.nested_error import nested_error
 
 Terms = dict[str, frozenset[str]]  # each term's factors
 
@@ -84,8 +82,10 @@ def stepwise(
         >>> table = chosen.fit.summary()
     """
     require_choice("criterion", criterion, ("aic", "bic"))
-    if estimator not in (fay_herriot, nested_error, rao_yu):
-        raise InputError("Stepwise selection works with fay_herriot, nested_error and rao_yu.")
+    method = method_of(estimator)
+    if method is None or not method.can_select:
+        able = [each.estimator.__name__ for each in all_methods().values() if each.can_select]
+        raise InputError(f"Stepwise selection works with {', '.join(able)}.")
     arguments = inspect.signature(estimator).bind(formula, *tables, **options).arguments
     # These change the MSE or the prediction, and not the likelihood.
     plain = {name: value for name, value in arguments.items() if name not in ("mse", "variance_df")}

@@ -1,33 +1,28 @@
 """What ``jaxsae check`` finds out: all that a fit would say before it samples."""
 
-import inspect
 from collections.abc import Callable
 
 import numpy as np
 
-from ..dirichlet import fitting
-from ..dirichlet.request import Request
 from ..inputs.table import overheard
+from ..methods import Method
 from ..results.result import Result
 
 
-def _statuses(method: str, estimator: Callable[..., Result], arguments: dict) -> list[np.ndarray]:
-    if method == "gcdp":
-        bound = inspect.signature(estimator).bind(**arguments)
-        bound.apply_defaults()
-        return fitting.foresee(Request(**bound.arguments))
-    if method.startswith("hb"):
-        from ..hb.interception import first_call
-
-        first_call(lambda: estimator(**arguments))
+def _statuses(
+    method: Method, estimator: Callable[..., Result], arguments: dict
+) -> list[np.ndarray]:
+    if method.foresee is not None:
+        return method.foresee(arguments)
+    if prepare := getattr(estimator, "__wrapped__", None):  # the first step of a Bayesian fit
+        prepare(**arguments)
         return []
-    if method == "ebp":
-        arguments = arguments | {"replicates": 0, "simulations": 2}
-    return [estimator(**arguments).status]  # these fit in a moment, with no sampling
+    found = estimator(**arguments)  # the rest fit in a moment
+    return [fit.status for fit in (found.values() if isinstance(found, dict) else [found])]
 
 
 def foresee(
-    method: str, estimator: Callable[..., Result], arguments: dict
+    method: Method, estimator: Callable[..., Result], arguments: dict
 ) -> tuple[list[str], list[np.ndarray]]:
     """Return the notes, and the status of each quantity that has one before sampling."""
     with overheard() as notes:

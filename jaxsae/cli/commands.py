@@ -15,17 +15,18 @@ from ..demo import demo_census, demo_data, demo_map
 from ..errors import DisclosureWarning, InputError, SamplingWarning
 from ..files.writing import check_table_path, replacing, write_table
 from ..machine import keep_threads_within_quota
-from ..results.result import Result, Results
-from . import flags, methods, outputs
+from ..methods import DEFAULT, Method, method_named
+from ..naming import as_flag, speaking_in_flags
+from ..results.result import Result
+from ..results.several import Results
+from . import methods, outputs
 from .cache import keep_programs
-from .catalogue import DEFAULT
 from .checking import foresee
 from .helping import BriefCommand, MethodCommand, StrictCommand, WeightsCommand, method_list
 from .job import Job, merged_options
 from .options import COMPARE_PARAMETERS, PARAMETERS, WEIGHTS_PARAMETERS
 from .signals import ending_tidily
 from .weighting import run_weights
-from .wording import in_flags
 
 _USUALLY_COMPARED = "direct", "nested-error", DEFAULT
 
@@ -35,13 +36,13 @@ class _Commands(click.Group):
 
     def invoke(self, ctx: click.Context) -> object:
         try:
-            with warnings.catch_warnings(), ending_tidily():
+            with warnings.catch_warnings(), ending_tidily(), speaking_in_flags():
                 for kind in (SamplingWarning, DisclosureWarning):
                     warnings.simplefilter("ignore", kind)  # each is also in the notes
                 replace_damaged_programs()
                 return super().invoke(ctx)
         except (InputError, ImportError) as error:
-            raise click.ClickException(in_flags(str(error))) from None
+            raise click.ClickException(str(error)) from None
         except BrokenPipeError:
             raise
         except OSError as error:
@@ -68,7 +69,7 @@ def main() -> None:
 def estimate(context: click.Context, **typed: object) -> None:
     """Estimate every area from SAMPLE: a CSV, Excel, Parquet, Stata, SPSS or SAS file."""
     job = Job.of(context, typed)
-    method = job.options.get("method", DEFAULT)
+    method = method_named(job.options.get("method", DEFAULT))
     methods.refuse_unused(method, job.options)
     estimator, arguments = methods.arguments_for(method, job.given)
     map_notes = job.check_grouping()
@@ -82,10 +83,10 @@ def estimate(context: click.Context, **typed: object) -> None:
     outputs.publish(job, reported, direct, map_notes, saved)
 
 
-def _fit_among_others(job: Job, method: str) -> Result:
+def _fit_among_others(job: Job, method: Method) -> Result:
     taken = methods.usable_by(method, job.options)
     has_formula = "formula" in taken and "formula" in job.given
-    if has_formula and "means" not in methods.parameters_of(method):
+    if has_formula and "means" not in method.parameters:
         taken.remove("mean")  # its covariates are those of the formula
     given = {name: value for name, value in job.given.items() if name in taken}
     if has_formula:
@@ -94,7 +95,7 @@ def _fit_among_others(job: Job, method: str) -> Result:
         given["y"] = (job.outcome,)
     estimator, arguments = methods.arguments_for(method, given)
     (fit,) = job.benchmarked(job.by_outcome(estimator(**arguments))).values()
-    if ignored := [flags.spelt(name) for name in job.given if name not in taken]:
+    if ignored := [as_flag(name) for name in job.given if name not in taken]:
         fit.notes.append(f"This method does not use {', '.join(ignored)}.")
     return fit
 
@@ -119,20 +120,20 @@ def compare(context: click.Context, **typed: object) -> None:
         raise InputError("compare takes --method twice or more, one --y, and no --draws.")
     if "formula" in job.options and methods.outcome_of(job.options["formula"]) != job.outcome:
         raise InputError("--y and --formula name different outcomes. Compare methods on one.")
-    taken = set().union(*(methods.usable_by(name, job.options) for name in names))
-    if unused := [flags.spelt(name) for name in job.options if name not in taken]:
+    taken = set().union(*(methods.usable_by(method_named(name), job.options) for name in names))
+    if unused := [as_flag(name) for name in job.options if name not in taken]:
         raise InputError(f"None of these methods uses {', '.join(unused)}. Leave that out.")
     map_notes = job.check_grouping()
     fits = {}
     direct: dict[str, Result] = {}
     for name in names:
         try:
-            fit = _fit_among_others(job, name)
+            fit = _fit_among_others(job, method_named(name))
             fits[name] = job.reported(fit)
         except InputError as error:
             raise InputError(f"For --method {name}: {error}") from None
         if outputs.needs_direct(job):
-            beside = job.direct(name, Results({job.outcome: fit}))
+            beside = job.direct(method_named(name), Results({job.outcome: fit}))
             direct |= {name: beside[job.outcome]} if beside else {}
     outputs.publish(job, jaxsae.compare(fits), direct, map_notes)
 
@@ -145,13 +146,15 @@ def check(context: click.Context, **typed: object) -> None:
     It takes the options of estimate, and writes nothing.
     """
     job = Job.of(context, typed)
-    method = job.options.get("method", DEFAULT)
+    method = method_named(job.options.get("method", DEFAULT))
     methods.refuse_unused(method, job.options)
     estimator, arguments = methods.arguments_for(method, job.given)
     map_notes = job.check_grouping()
     notes, statuses = foresee(method, estimator, arguments)
     outputs.tell([*notes, *map_notes])
-    is_met = method == "gcdp" and not any("nearest target" in status for status in statuses)
+    is_met = "constraints" in arguments and not any(
+        "nearest target" in status for status in statuses
+    )
     click.echo(f"The input is usable{', and the constraints can be met' if is_met else ''}.")
     if statuses:
         click.echo(outputs.flagged(statuses, "would be"))

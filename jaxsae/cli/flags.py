@@ -16,6 +16,7 @@ from ..dirichlet.constraints.kinds import (
     Variance,
 )
 from ..errors import InputError, suggestion
+from ..naming import as_flag
 
 # Options by name. Each has the type of its own flag, which a checker cannot follow.
 Given = dict[str, Any]
@@ -37,10 +38,6 @@ _INDICATORS: dict[str, Callable[..., indicators.Indicator]] = {
 }
 
 
-def spelt(name: str) -> str:
-    return "--" + name.replace("_", "-")
-
-
 def one_or_list(texts: Sequence[str]) -> str | list[str]:
     return texts[0] if len(texts) == 1 else list(texts)
 
@@ -49,7 +46,7 @@ def numbers(name: str, text: str) -> list[float]:
     try:
         return [float(part) for part in text.split(",")]
     except ValueError:
-        raise InputError(f"{spelt(name)} {text!r} must be numbers, parted by commas.") from None
+        raise InputError(f"{as_flag(name)} {text!r} must be numbers, parted by commas.") from None
 
 
 def limits(name: str, given: Given) -> tuple[float, float] | None:
@@ -57,7 +54,7 @@ def limits(name: str, given: Given) -> tuple[float, float] | None:
         return None
     found = numbers(name, given[name])
     if len(found) != 2:
-        raise InputError(f"{spelt(name)} takes two numbers, as in 0.15,0.3.")
+        raise InputError(f"{as_flag(name)} takes two numbers, as in 0.15,0.3.")
     return found[0], found[1]
 
 

@@ -5,7 +5,7 @@ from collections import Counter
 import click
 
 from ..errors import InputError
-from .catalogue import DEFAULT, FAMILIES, METHODS
+from ..methods import DEFAULT, Input, Method, all_methods, method_named
 from .methods import flags_of
 from .options import GROUPS, WEIGHTS_GROUPS
 
@@ -27,9 +27,17 @@ class StrictCommand(click.Command):
         return super().parse_args(ctx, args)
 
 
-def _write_options(formatter: click.HelpFormatter, name: str) -> None:
-    taken = flags_of(name)
-    words = METHODS[name]._asdict()
+def _choices_in_words(method: Method, argument: str) -> str:
+    """The first is the default."""
+    usual, *others, last = (
+        str(choice).replace("None", "none") for choice in method.choices[argument]
+    )
+    return f"{', '.join([f'{usual} (the default)', *others])} or {last}"
+
+
+def _write_options(formatter: click.HelpFormatter, method: Method) -> None:
+    taken = flags_of(method)
+    words = {argument: _choices_in_words(method, argument) for argument in method.choices}
     for title, options in GROUPS.items():
         rows = [
             (f"{option.opts[0]} {option.metavar}", str(option.help).format(**words))
@@ -39,7 +47,7 @@ def _write_options(formatter: click.HelpFormatter, name: str) -> None:
         if rows:
             with formatter.section(title):
                 formatter.write_dl(rows, col_max=32)
-                if name == DEFAULT and any(option.name == "between" for option in options):
+                if any(option.name == "between" for option in options) and "between" in taken:
                     formatter.write_paragraph()
                     formatter.write_text(_ACROSS_AREAS)
 
@@ -48,20 +56,19 @@ class MethodCommand(StrictCommand):
     def format_help(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         named = ctx.meta.get("method")
         is_named = isinstance(named, str)
-        if is_named and named not in METHODS:
-            raise InputError(f"There is no method {named!r}. Run jaxsae methods for the list.")
         name = str(named) if is_named else DEFAULT
+        method = method_named(name)
         self.format_usage(ctx, formatter)
         if not is_named:
             self.format_help_text(ctx, formatter)
         with formatter.section(f"Method {name}"):
-            formatter.write_text(METHODS[name].line)
+            formatter.write_text(method.line)
         with formatter.section("Example"):
-            formatter.write(f"  jaxsae {ctx.info_name} --method {name} {METHODS[name].example}\n")
-        _write_options(formatter, name)
+            formatter.write(f"  jaxsae {ctx.info_name} --method {name} {method.example}\n")
+        _write_options(formatter, method)
         if not is_named:
             options = [option for group in GROUPS.values() for option in group]
-            others = [option.opts[0] for option in options if option.name not in flags_of(name)]
+            others = [option.opts[0] for option in options if option.name not in flags_of(method)]
             with formatter.section("Other methods"):
                 formatter.write_text(
                     "Run jaxsae methods for the list, and add --method NAME to --help for the "
@@ -86,8 +93,10 @@ class WeightsCommand(StrictCommand):
 
 
 def method_list() -> str:
-    width = max(map(len, METHODS)) + 2
+    offered = all_methods()
+    width = max(map(len, offered)) + 2
     lines = []
-    for family, methods in FAMILIES.items():
-        lines += [f"{family}:", *(f"  {name:{width}}{m.line}" for name, m in methods.items()), ""]
+    for kind in Input:
+        alike = [method for method in offered.values() if method.input is kind]
+        lines += [f"{kind.value}:", *(f"  {m.name:{width}}{m.line}" for m in alike), ""]
     return "\n".join([*lines, "For a method's options, run: jaxsae estimate --method NAME --help"])

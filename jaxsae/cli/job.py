@@ -16,11 +16,16 @@ from ..inputs.census.reading import Census
 from ..inputs.maps.boundaries import read_boundaries
 from ..inputs.survey import areas_among
 from ..inputs.table import Key, Table
+from ..methods import DEFAULT, Method, method_named
+from ..naming import as_flag
+from ..results.grouping import groups_of
 from ..results.quality import Quality
-from ..results.result import Result, Results
+from ..results.result import Result
+from ..results.several import Results
 from . import flags, methods
+from .benchmarks import benchmarked
 from .breakdown import broken_down
-from .catalogue import DEFAULT
+from .direct_estimates import direct_beside
 from .flags import Given
 from .inputs import read_inputs
 from .settings import read_settings
@@ -33,7 +38,6 @@ WRITTEN = {
     "draws": check_writable,
     "save_config": check_writable,
 }
-_WAYS = "ratio", "difference"  # --benchmark-by takes these too, as --benchmark-method does
 
 
 def merged_options(context: click.Context, typed: Given) -> Given:
@@ -58,7 +62,7 @@ def check_outputs(given: Given, written: Mapping[str, Callable[[str], None]]) ->
         written[name](given[name])
         if (path := Path(given[name]).resolve()) in taken:
             raise InputError(
-                f"{flags.spelt(name)} would overwrite {given[name]}, which this command also uses. "
+                f"{as_flag(name)} would overwrite {given[name]}, which this command also uses. "
                 "Name another file."
             )
         taken.add(path)
@@ -74,12 +78,12 @@ def _check_companions(given: Given) -> None:
         "map_key": ("map" in given or is_map(given.get("proximity", "")), "--map"),
         "records": ("draws" in given, "--draws"),
         "title": (has_page, "--report, or a workbook as --out"),
-        "benchmark_by": (is_benchmarked, "--benchmark-mean or --benchmark-total"),
-        "benchmark_method": (is_benchmarked, "--benchmark-mean or --benchmark-total"),
     }
+    for part in ("by", "method", "sd", "indicator"):
+        needs[f"benchmark_{part}"] = is_benchmarked, "--benchmark-mean or --benchmark-total"
     for name, (is_met, wanted) in needs.items():
         if name in given and not is_met:
-            raise InputError(f"{flags.spelt(name)} needs {wanted}.")
+            raise InputError(f"{as_flag(name)} needs {wanted}.")
     if "by" in given and "map" in given and "aggregate" not in given:
         raise InputError(
             "A map has one figure for each area, and --by gives several. Leave one out."
@@ -105,10 +109,10 @@ class Job:
     @cached_property
     def given(self) -> Given:
         """What an estimator may take, with tables in place of paths."""
-        before = {k: v for k, v in self.options.items() if k not in methods.AFTER_FIT}
-        if "least_sample" in self.options and self.options.get("method") == "direct":
-            before["least_sample"] = self.options["least_sample"]
-        is_default = self.options.get("method", DEFAULT) == DEFAULT
+        after = set(methods.AFTER_FIT) - {"least_sample"}
+        before = {name: value for name, value in self.options.items() if name not in after}
+        named = self.options.get("method", DEFAULT)  # several, in a comparison
+        is_default = isinstance(named, str) and "constraints" in method_named(named).parameters
         return broken_down(read_inputs(before, self.options.get("map_key")), is_default)
 
     @property
@@ -144,25 +148,7 @@ class Job:
         return Results(found if isinstance(found, dict) else {self.outcome: found})
 
     def benchmarked(self, fits: Results[Result]) -> Results[Result]:
-        options = self.options
-        figures = {
-            name: flags.number_or_name(options[f"benchmark_{name}"])
-            for name in ("mean", "total")
-            if f"benchmark_{name}" in options
-        }
-        if not figures:
-            return fits
-        (name, fit), *others = fits.items()
-        if others or fit.indicators:
-            raise InputError("A benchmark takes one outcome, and no indicators.")
-        by = [text for text in options.get("benchmark_by", ()) if text not in _WAYS]
-        ways = [text for text in options.get("benchmark_by", ()) if text in _WAYS]
-        method = options.get("benchmark_method", ways[0] if ways else "ratio")
-        groups = flags.one_or_list(by) if by else None
-        moved = fit.benchmark(
-            figures.get("total"), mean=figures.get("mean"), method=method, by=groups
-        )
-        return Results({name: moved})
+        return benchmarked(fits, self.options)
 
     def reported(self, fit: Result) -> Result:
         """The result itself, its aggregates, or its change."""
@@ -173,20 +159,20 @@ class Job:
             return fit
         groups = fit.aggregate(self.options["aggregate"])
         for name, part in fit.indicators.items():
-            if name not in groups.indicators:  # one pass through a census gives them all
+            if name not in groups.indicators:  # it then says why it cannot be
                 groups.indicators[name] = part.aggregate(self.options["aggregate"])
         groups.notes[:] = dict.fromkeys([*fit.notes, *groups.notes])
         return groups
 
-    def direct(self, method: str, fits: Results[Result]) -> dict[str, Result]:
+    def direct(self, method: Method, fits: Results[Result]) -> dict[str, Result]:
         """The direct estimates of the same quantities, wherever the input allows them."""
-        if method == "direct" or "sample" not in methods.parameters_of(method):
+        if "sample" not in method.parameters or any(fit._is_direct for fit in fits.values()):
             return {}
         found = {}
         for outcome, fit in fits.items():
-            direct = methods.direct_beside(self.given, outcome, fit)
+            direct = direct_beside(self.given, outcome, fit)
             if "aggregate" in self.options:
-                codes, labels = fit._groups(self.options["aggregate"])
+                codes, labels = groups_of(fit._areas, self.options["aggregate"])
                 direct = direct.aggregate([labels[code] for code in codes])
             found[outcome] = direct
         return found

@@ -1,35 +1,29 @@
-"""From a command's options to a call of one estimator."""
+"""From a command's options to a call of one estimator. All that differs is in its record."""
 
 import inspect
-from collections.abc import Callable, Mapping
-from contextlib import suppress
+from collections.abc import Callable
 from functools import partial
-from operator import attrgetter
-
-import numpy as np
-import pandas as pd
+from typing import cast
 
 import jaxsae
 
-from ..dirichlet.constraints.members import COUNTED_ALREADY
-from ..dirichlet.wanted import read_outcomes
 from ..errors import InputError
-from ..inputs.survey import Areas
-from ..inputs.table import Table, names_of
+from ..inputs.table import Table
+from ..methods import Input, Method
+from ..naming import as_flag
 from ..results.result import Result
 from . import flags
-from .catalogue import METHODS
+from .direct_estimates import DESIGN, as_area_level
 from .flags import Given
 from .inputs import DIALECT
 
 Estimator = Callable[..., Result]
-
-_EVERYWHERE = (
+AFTER_FIT = (
     *("method", "out", "report", "title", "map", "map_key", "level", "checks", "save_config"),
-    *("cv_limits", "margin_limits", "least_sample"),
-    *("benchmark_mean", "benchmark_total", "benchmark_by", "benchmark_method"),
+    *("cv_limits", "margin_limits", "least_sample", "draws", "records", "aggregate"),
+    *("benchmark_mean", "benchmark_total", "benchmark_by", "benchmark_method", "benchmark_sd"),
+    *("benchmark_indicator", "change"),
 )
-AFTER_FIT = *_EVERYWHERE, "draws", "records", "aggregate", "change"
 _RUNNER = "num_chains", "num_samples", "num_warmup", "seed", "inference", "interval"
 _CONSTRAINTS = (
     *("mean", "total", "known_sd", "shares", "between", "quantile", "variance_of", "ddof"),
@@ -37,151 +31,66 @@ _CONSTRAINTS = (
 )
 _PRECISION = "variance", "sd", "cv", "moe"
 _NUMBER_OR_COLUMN = *_PRECISION, "epsilon", "n", "deff", "variance_df", "stratum_size"
-_DESIGN = "weights", "strata", "clusters"
-_SELECTING = "fay-herriot", "nested-error", "rao-yu"
-_AGGREGATING = *_SELECTING, "ebp", "direct"
-_FROM_UNITS = "fay-herriot", "hb-fay-herriot"  # these can make their own direct estimates
-# Arguments that go by another name as a flag.
-FLAG_FOR = {
-    "data": "sample",
-    "successes": "y",
-    "counts": "y",
-    "method": "fit",
-    "fpc": "stratum_size",
-    "groups": "group",
-    "indicators": "indicator",
-    "covariates": "covariate",
-}
 
 
-def _estimator(method: str) -> Estimator:
-    return attrgetter(METHODS[method].function)(jaxsae)
-
-
-def parameters_of(method: str) -> Mapping[str, inspect.Parameter]:
-    return inspect.signature(_estimator(method)).parameters
-
-
-def _flag_for(method: str, argument: str) -> str:
-    return argument if (method, argument) == ("gcdp", "fpc") else FLAG_FOR.get(argument, argument)
-
-
-def flags_of(method: str) -> set[str]:
+def flags_of(method: Method) -> set[str]:
     """The options that a method takes."""
-    parameters = parameters_of(method)
-    has_draws = method.startswith(("gcdp", "hb"))
+    parameters = method.parameters
     further = [
-        ([*_EVERYWHERE, *DIALECT, "config", "sheet", "missing_code"], True),
+        ([*DIALECT, "config", "sheet", "missing_code"], True),
+        (set(AFTER_FIT) - {"change", "benchmark_indicator"}, True),
+        (["benchmark_indicator"], "indicators" in parameters),
         (["areas_sheet"], "areas" in parameters),
         (_RUNNER, "options" in parameters),
-        ([*_CONSTRAINTS, "transform"], method == "gcdp"),
+        ([*_CONSTRAINTS, "transform"], "constraints" in parameters),
         (["y", "mean"], "formula" in parameters),
-        (["draws", "records"], has_draws),
-        (["aggregate"], has_draws or method in _AGGREGATING),
-        (["select"], method in _SELECTING),
+        (["select"], method.can_select),
         (["by"], "sample" in parameters),
-        (["change"], method == "rao-yu"),
+        (["change"], "time" in parameters),
     ]
-    own = {_flag_for(method, name) for name in parameters}
-    return own.union(*(names for names, applies in further if applies))
-
-
-def _design_beside(given: Given, fit: Result) -> Given:
-    """The design under which a direct estimate means what the model's does."""
-    sample = Table(given["sample"], "sample")
-    design = {name: given[name] for name in _DESIGN if name in given}
-    columns = {}
-    members = given.get("population_weights")
-    if members and sample.has(members):
-        weights = sample.numbers_or_constant(given.get("weights", 1))
-        is_counted = any(COUNTED_ALREADY in note for note in fit.notes)
-        columns["weight of all members"] = weights * (1 if is_counted else sample.numbers(members))
-        design["weights"] = "weight of all members"
-    elif members and not fit.method.startswith("gcdp"):  # for gcdp, the census may be of cells
-        fit.notes.append(
-            f"The sample has no {members!r}, so the direct estimates beside ours count each row "
-            "once. They may differ for that reason alone."
-        )
-    if "clusters" in given:  # a model takes them to lie within areas, however they are numbered
-        key = [*names_of(given["area"]), *names_of(given["clusters"])]
-        columns["cluster in its area"] = sample.subset(~sample.is_missing(key)).labels(key)
-        design["clusters"] = "cluster in its area"
-    return design | {"sample": sample.frame.assign(**columns)}
-
-
-def direct_beside(given: Given, outcome: str, fit: Result) -> Result:
-    """Direct estimates for the areas of a fit, and for each of its indicators that allows them."""
-    areas: Areas = fit._areas
-    table = areas.table.frame.assign(**{"population size": areas.sizes})
-    size = None if areas.sizes is None else "population size"
-    if "y" in given:  # it may be a level of a text outcome
-        names = list(given["y"])
-        sample, columns = read_outcomes(given["sample"], names, len(names) == 1, "drop")
-        given, outcome = given | {"sample": sample}, columns[outcome]
-    estimate = partial(
-        jaxsae.direct,
-        y=outcome,
-        area=given["area"],
-        areas=table,
-        size=size,
-        missing="drop",
-        least_sample=0,  # what is shown of them is settled later
-        **_design_beside(given, fit),
+    return set(map(method.flag, parameters)).union(
+        *(names for names, applies in further if applies)
     )
-    found = estimate()
-    for name in fit.indicators:
-        with suppress(InputError):  # as for a ratio whose denominator only the census has
-            found.indicators.update(estimate(indicators={name: flags.indicator(name)}).indicators)
-    return found
-
-
-def starts_from_units(method: str, given: Given) -> bool:
-    return method in _FROM_UNITS and "areas" in given and not given.keys() & _PRECISION
 
 
 def outcome_of(formula: str) -> str:
     return formula.split("~")[0].strip(" `")
 
 
-def _as_area_level(given: Given) -> None:
-    """Put the direct estimates of a sample of units, with their variances, in the areas table."""
-    if "area" not in given or "formula" not in given:
-        return  # the caller says what is missing
-    outcome = outcome_of(given["formula"])
-    design = {name: given.pop(name) for name in (*_DESIGN, "missing") if name in given}
-    areas: pd.DataFrame = given.pop("areas")
-    direct = jaxsae.direct(
-        given["sample"], outcome, given["area"], areas=areas, least_sample=0, **design
-    )
-    usable = direct.sd > 0
-    table = areas.assign(
-        **{
-            outcome: np.where(usable, direct.estimate, np.nan),
-            "direct variance": direct.sd**2,
-            "sample size": direct.n,
-        }
-    )
-    table.attrs["notes"] = [
-        *direct.notes,
-        "The model was fitted to the sample's direct estimates, where they have a standard error "
-        "above zero. Those errors were taken as known, which is rough in small samples.",
-    ]
-    given |= {"sample": table, "variance": "direct variance", "n": "sample size"}
+def _may_start_from_units(method: Method, given: Given) -> bool:
+    has_precision = given.keys() & _PRECISION or ("n" in given and "areas" not in given)
+    return method.can_start_from_units and not has_precision
 
 
-def usable_by(method: str, given: Given) -> set[str]:
+def _starts_from_units(method: Method, given: Given) -> bool:
+    if not (_may_start_from_units(method, given) and "area" in given and "formula" in given):
+        return False
+    sample = Table(given["sample"], "sample")
+    labels = sample.subset(~sample.is_missing(given["area"])).labels(given["area"])
+    return "areas" in given or not labels.is_unique
+
+
+def _census_may_be_areas(method: Method, given: Given) -> bool:
+    """A census of kinds of unit, with their counts, may have just one kind in each area."""
+    return (
+        method.input is Input.CENSUS and "count" in method.parameters and "population" not in given
+    )
+
+
+def usable_by(method: Method, given: Given) -> set[str]:
     taken = flags_of(method) | {"seed"}  # which is harmless where nothing is random
-    if starts_from_units(method, given):
-        taken |= {"areas", "areas_sheet", "missing", *_DESIGN}
-    if method == "hb-logistic" and "population" not in given:
+    if _may_start_from_units(method, given):
+        taken |= {"areas", "areas_sheet", "missing", *DESIGN}
+    if _census_may_be_areas(method, given):
         taken |= {"areas", "areas_sheet"}
     return taken
 
 
-def refuse_unused(method: str, given: Given) -> None:
-    if unused := [flags.spelt(name) for name in given if name not in usable_by(method, given)]:
+def refuse_unused(method: Method, given: Given) -> None:
+    if unused := [as_flag(name) for name in given if name not in usable_by(method, given)]:
         raise InputError(
-            f"--method {method} does not use {', '.join(unused)}. Leave that out, or change the "
+            f"--method {method.name} does not use {', '.join(unused)}. Leave that out, or change "
+            "the "
             "method."
         )
 
@@ -229,36 +138,38 @@ def _selected(estimator: Estimator, criterion: str, /, **arguments: object) -> R
     return jaxsae.stepwise(estimator, formula, criterion=criterion, **arguments).fit  # type: ignore[arg-type]
 
 
-def arguments_for(method: str, options: Given) -> tuple[Estimator, Given]:
+def arguments_for(method: Method, options: Given) -> tuple[Estimator, Given]:
     """Return the estimator and its arguments. An option that it would ignore is an error."""
-    estimator = _estimator(method)
-    parameters = parameters_of(method)
+    estimator = cast(Estimator, method.estimator)
+    parameters = method.parameters
     given = _parsed(options)
     if "select" in given:
         estimator = partial(_selected, estimator, given.pop("select"))
-    if method == "hb-logistic" and "areas" in given:
+    if _census_may_be_areas(method, given) and "areas" in given:
         given["population"] = given.pop("areas")
-    if method == "gcdp":
+    if "constraints" in parameters:
         given["constraints"] = flags.constraints(given)
     elif "formula" in parameters:
         _formula(given, "means" in parameters)
-    if starts_from_units(method, given):
-        _as_area_level(given)
+    if _starts_from_units(method, given):
+        as_area_level(given, outcome_of(given["formula"]))
+    if "least_sample" not in parameters:
+        given.pop("least_sample", None)  # it is for what is shown beside the fit
     if len(given.get("y", ())) == 1:
         given["y"] = given["y"][0]
-    elif "y" in given and method not in ("gcdp", "hb-dirichlet-multinomial"):
-        raise InputError(f"--method {method} takes one --y.")
+    elif "y" in given and not method.takes_several_outcomes:
+        raise InputError(f"--method {method.name} takes one --y.")
 
     arguments: Given = {}
     for name, parameter in parameters.items():
-        flag = _flag_for(method, name)
+        flag = method.flag(name)
         if name == "options":
             arguments |= {option: given.pop(option) for option in _RUNNER if option in given}
         elif flag in given:
             arguments[name] = given.pop(flag)
         elif parameter.default is inspect.Parameter.empty:
-            wanted = "--y or --formula" if flag == "formula" else flags.spelt(flag)
-            raise InputError(f"--method {method} needs {wanted}.")
-    if unused := [flags.spelt(name) for name in given if name != "seed"]:
+            wanted = "--y or --formula" if flag == "formula" else as_flag(flag)
+            raise InputError(f"--method {method.name} needs {wanted}.")
+    if unused := [as_flag(name) for name in given if name != "seed"]:
         raise InputError(f"With these other options, {', '.join(unused)} has no use. Leave it out.")
     return estimator, arguments

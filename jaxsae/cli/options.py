@@ -2,8 +2,6 @@
 
 import click
 
-from .catalogue import METHODS
-
 
 def _flag(
     name: str, metavar: str, help: str, kind: click.ParamType | type = str, multiple: bool = False
@@ -26,12 +24,7 @@ _READING = "Reading files (needed only if a message asks)"
 _SHARE = click.FloatRange(0, 1, min_open=True, max_open=True)
 GROUPS: dict[str, list[click.Option]] = {
     "Data": [
-        _flag(
-            "method",
-            "NAME",
-            "Use this method. Run jaxsae methods for the list.",
-            click.Choice(list(METHODS)),
-        ),
+        _flag("method", "NAME", "Use this method. Run jaxsae methods for the list."),
         _file("config", "FILE.toml", "Take options from this file. Flags override it."),
         _file("areas", "FILE", "Read what is known of the areas from this file, a row for each."),
         _file("population", "FILE", "Read a census from this file, with a row for each unit."),
@@ -61,7 +54,9 @@ GROUPS: dict[str, list[click.Option]] = {
             "the columns.",
         ),
         _flag(
-            "replication", "KIND", "They are jk1 (the default), jkn, brr, fay, bootstrap or sdr."
+            "replication",
+            "KIND",
+            "They are jk1 (the default), jk2, jkn, brr, fay, bootstrap or sdr.",
         ),
         _flag("fay", "RHO", "This is Fay's coefficient. The default is 0.5.", float),
         _flag("scale", "FACTOR,...", "Multiply each replicate's squared deviation by this."),
@@ -117,10 +112,10 @@ GROUPS: dict[str, list[click.Option]] = {
             "Let neighbours share effects. Give a map, or a table with from and to.",
         ),
         _flag("dynamics", "ar1|random_walk", "Let effects fade over time, or let them last."),
-        _flag("transform", "NAME", "Fit the model on this scale: {transforms}."),
+        _flag("transform", "NAME", "Fit the model on this scale: {transform}."),
         _flag("link", "log|logit", "Put the regression on this scale."),
-        _flag("fit", "NAME", "Estimate the variances by {fits}."),
-        _flag("mse", "NAME", "Estimate the mean squared error in this way: {mses}."),
+        _flag("fit", "NAME", "Estimate the variances by {method}."),
+        _flag("mse", "NAME", "Estimate the mean squared error in this way: {mse}."),
         _flag("effect-scale", "COLUMN", "This column holds known factors on the area effects."),
         _flag("error-scale", "COLUMN", "This column holds known factors on the units' errors."),
         _flag("slopes", "pooled|area", "Fit one regression, or one for each area."),
@@ -152,6 +147,8 @@ GROUPS: dict[str, list[click.Option]] = {
         _flag("benchmark-total", "VALUE|COLUMN", "Adjust the estimates to agree with this total."),
         _repeatable("benchmark-by", "COLUMN", "Adjust each of these groups to its own figure."),
         _flag("benchmark-method", "ratio|difference", "Adjust by scaling, or by shifting."),
+        _flag("benchmark-sd", "VALUE|COLUMN", "That figure is an estimate, with this sd."),
+        _repeatable("benchmark-indicator", "NAME", "That figure is of this --indicator, or mean."),
         _flag("level", "P", "Give intervals at this level. The default is 0.95.", _SHARE),
         _flag("interval", "KIND", "Use posterior or hpd; for gcdp, also calibrated or wdp."),
     ],
@@ -175,7 +172,7 @@ GROUPS: dict[str, list[click.Option]] = {
             "Show no direct estimate from fewer respondents beside a model's. The default is 3.",
             click.IntRange(0),
         ),
-        _file("draws", "FILE.npz", "Save the draws, for jaxsae.load."),
+        _file("draws", "FILE.npz", "Save the result, with any draws, for jaxsae.load."),
         _flag("records", "yes|no", "With no, keep the survey's records out of that file.", bool),
         _file("save-config", "FILE.toml", "Keep these options, to run again with --config."),
     ],
@@ -210,9 +207,7 @@ PARAMETERS: list[click.Parameter] = [
     click.Argument(["sample"], required=False, type=click.Path()),
     *(option for options in GROUPS.values() for option in options),
 ]
-SEVERAL_METHODS = _flag(
-    "method", "NAME", "Compare this method. Repeat it.", click.Choice(list(METHODS)), multiple=True
-)
+SEVERAL_METHODS = _repeatable("method", "NAME", "Compare this method. Repeat it.")
 COMPARE_PARAMETERS = [SEVERAL_METHODS if p.name == "method" else p for p in PARAMETERS]
 
 

@@ -14,25 +14,19 @@ import jaxsae
 
 from ..errors import DisclosureWarning, InputError
 from ..files.writing import csv_text, write_table
-from ..report.contents import Contents, with_indicators
+from ..report.contents import Contents
 from ..results.disclosure import LEAST_SAMPLE
 from ..results.display import readable
-from ..results.posterior import Posterior
 from ..results.quality import GRADES
 from ..results.result import Result
 from .flags import Given
 from .job import READ, WRITTEN, Job
 from .settings import write_settings
-from .wording import in_flags
-
-
-def echo_notes(notes: Iterable[str]) -> None:
-    for note in dict.fromkeys(notes):
-        click.echo(f"Note: {note}", err=True)
 
 
 def tell(notes: Iterable[str]) -> None:
-    echo_notes(map(in_flags, notes))
+    for note in dict.fromkeys(notes):
+        click.echo(f"Note: {note}", err=True)
 
 
 def show(table: pd.DataFrame) -> None:
@@ -68,7 +62,6 @@ def save_draws(fits: Mapping[str, Result], path: Path, records: bool) -> list[st
     if len(fits) > 1:
         paths = [path.with_stem(f"{path.stem}-{number + 1}") for number in range(len(fits))]
     for target, fit in zip(paths, fits.values(), strict=True):
-        assert isinstance(fit, Posterior)
         with warnings.catch_warnings(record=True) as said:
             warnings.simplefilter("always", DisclosureWarning)
             fit.save(target, records=records)
@@ -114,10 +107,6 @@ def publish(
     options = job.options
     level = options.get("level", 0.95)
     first = next(iter(results.values()))
-    # Results may share one list of notes, which must be reworded only once.
-    lists = {id(part.notes): part.notes for part in with_indicators(results).values()}
-    for own in lists.values():
-        own[:] = map(in_flags, own)
     settings = _settings(job, first)
     least_sample = options.get("least_sample", LEAST_SAMPLE)
     contents = Contents.of(results, direct, level, job.quality, settings, least_sample)
@@ -142,8 +131,7 @@ def publish(
         parameters = click.get_current_context().command.params
         write_settings(options["save_config"], options | {"save_config": None}, parameters)
 
-    echo_notes(in_flags(note) if note in contents.cautions else note for note in contents.notes)
-    tell(notes)
+    tell([*contents.notes, *notes])
     written = [options[name] for name in WRITTEN if name in options and name != "draws"]
     if written := [*written, *saved]:
         click.echo(f"Wrote {', '.join(written)}.", err=True)

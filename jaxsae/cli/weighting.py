@@ -17,12 +17,12 @@ from ..files.writing import (
     write_pieces,
     write_table,
 )
+from ..naming import as_flag
 from . import flags, outputs
 from .flags import Given
 from .inputs import read_inputs
 from .job import READ, check_outputs
 from .settings import write_settings
-from .wording import in_flags
 
 _WRITTEN = {
     "out": check_pieces_path,
@@ -59,13 +59,13 @@ def run_weights(options: Given) -> None:
         raise InputError("jaxsae weights needs --area, the column of the areas' labels.")
     for name, needed in _NEEDS.items():
         if name in options and needed not in options:
-            raise InputError(f"{flags.spelt(name)} needs {flags.spelt(needed)}.")
+            raise InputError(f"{as_flag(name)} needs {as_flag(needed)}.")
     check_outputs(options, _WRITTEN)
     weights = _weights(options)
     means = {f"mean_{name}": weights.means(name) for name in options.get("y", ())}
     table = weights.summary().assign(**{name: found.estimate for name, found in means.items()})
     notes = [*weights.notes, *(note for found in means.values() for note in found.notes)]
-    weights.notes[:] = dict.fromkeys(map(in_flags, notes))
+    weights.notes[:] = dict.fromkeys(notes)
 
     if "out" in options:
         weights.write(options["out"], options.get("layout", "wide"))
@@ -90,7 +90,7 @@ def run_weights(options: Given) -> None:
     else:
         outputs.pipe(table)
 
-    outputs.echo_notes(weights.notes)
+    outputs.tell(weights.notes)
     if written := [options[name] for name in _WRITTEN if name in options]:
         click.echo(f"Wrote {', '.join(written)}.", err=True)
     click.echo(outputs.flagged([weights.status], "were"), err=True)

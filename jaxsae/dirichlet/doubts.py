@@ -1,14 +1,16 @@
 """The statuses that the default and the exact posterior both give."""
 
-import numpy as np
-from numpy.typing import NDArray
+from dataclasses import replace
 
 from ..arrays import Flags, Floats
-from ..inputs.survey import Areas
-from ..results.result import flag, with_doubts
+from ..indicators.contract import Pooled
+from ..inputs.design import SurveyDesign
+from ..inputs.doubts import Status, flag, with_doubts
+from ..inputs.survey import Areas, Survey
+from ..results.overall import Overall
+from ..results.posterior import Posterior
+from ..results.vetting import doubt_overall, doubt_threshold
 from .wanted import Wanted
-
-Status = NDArray[np.object_]
 
 FEW_DONORS = 3
 _MOST_UNSOLVED = 0.02
@@ -54,3 +56,17 @@ def unsolved_proposals(status: Status, areas: Areas, share: Floats) -> None:
         "constraint there."
     )
     flag(status, areas, share > _MOST_UNSOLVED, "unsolved proposals", why)
+
+
+def vetted(result: Posterior, wanted: Wanted, survey: Survey, design: SurveyDesign) -> Posterior:
+    """Raise the doubts that every estimator shares."""
+    y = survey.sample.numbers(wanted.outcome)
+    pooled = Pooled(y, {}, design.weights, result._areas.table.note)
+    doubt_threshold(result, wanted.kind, pooled)
+    if wanted.kind._adds is None:
+        return result
+    values = wanted.kind._columns(pooled)[0]
+    means = result.estimate / wanted.multiple(survey.areas.sizes)
+    overall = Overall.of(means, survey.codes, values, design)
+    doubt_overall(result, overall)
+    return replace(result, _overall=overall)

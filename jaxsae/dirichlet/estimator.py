@@ -1,5 +1,6 @@
 """``gcdp``: the generalised constrained Dirichlet posterior."""
 
+import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import TypedDict, Unpack, overload
 
@@ -8,11 +9,12 @@ from numpy.typing import DTypeLike
 
 from ..indicators import Indicator
 from ..inputs.table import Key
+from ..methods import Input, Method
 from ..results.posterior import Posterior
-from ..results.result import Results
+from ..results.several import Results
 from .constraints.kinds import Constraint
 from .exact.prior import Epsilon
-from .fitting import fit_one
+from .fitting import fit_one, foresee
 from .request import Request
 
 
@@ -47,6 +49,12 @@ class _Options(TypedDict, total=False):
     population_weights: str | None
 
 
+def _foreseen(arguments: dict) -> list:
+    bound = inspect.signature(gcdp).bind(**arguments)
+    bound.apply_defaults()
+    return foresee(Request(**bound.arguments))
+
+
 @overload
 def gcdp(
     sample: object, y: str, area: Key, areas: object = None, **options: Unpack[_Options]
@@ -63,6 +71,22 @@ def gcdp(
 ) -> Results[Posterior]: ...
 
 
+@Method(
+    name="gcdp",
+    input=Input.UNITS,
+    line="The default. It reweights the whole sample to agree with what a census knows.",
+    flags="--size N --mean age --indicator poverty-rate --report report.html",
+    titles=("gcdp",),
+    words=(
+        "Each area is estimated by reweighting the whole sample, with extra weight on the area's "
+        "own units, so that it agrees with whatever was given as known about that area. The "
+        "interval allows for how much the areas differ in ways that nothing known explains."
+    ),
+    choices={"transform": ("box_cox", "log", "log_shift", None)},
+    has_draws=True,
+    takes_several_outcomes=True,
+    foresee=_foreseen,
+)
 def gcdp(
     sample: object,
     y: str | Sequence[str],
@@ -159,36 +183,4 @@ def gcdp(
         >>> fit = jaxsae.gcdp(sample, "income", "county", areas, size="N", constraints=known)
         >>> table = fit.summary()
     """
-    request = Request(
-        sample=sample,
-        y=y,
-        area=area,
-        areas=areas,
-        size=size,
-        weights=weights,
-        constraints=constraints,
-        epsilon=epsilon,
-        fpc=fpc,
-        indicators=indicators,
-        interval=interval,
-        on_infeasible=on_infeasible,
-        tolerance=tolerance,
-        missing=missing,
-        sampler=sampler,
-        num_chains=num_chains,
-        num_samples=num_samples,
-        thin=thin,
-        seed=seed,
-        mean_weights=mean_weights,
-        dtype=dtype,
-        mesh=mesh,
-        memory_gb=memory_gb,
-        progress=progress,
-        clusters=clusters,
-        covariates=covariates,
-        population=population,
-        group=group,
-        proximity=proximity,
-        population_weights=population_weights,
-    )
-    return fit_one(request)
+    return fit_one(Request(**locals()))  # here, those are the arguments and nothing else

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..progress import progress_bar
 from ..results.posterior import Posterior
-from ..results.result import Results
+from ..results.several import Results
 from ..sampling.chains.engine import sample_models
 from .default import planning
 from .default import results as default_finishing

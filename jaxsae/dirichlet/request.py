@@ -15,6 +15,7 @@ from ..indicators.custom import check_indicators
 from ..inputs.census.reading import Census
 from ..inputs.survey import Areas, finite_number, whole_number
 from ..inputs.table import Key
+from ..naming import argument, either, option
 from ..results.posterior import INTERVALS
 from ..sampling.devices import check_memory, check_mesh
 from ..sampling.interface import SAMPLERS
@@ -88,15 +89,25 @@ class Request:
         for name, is_given in of_the_link.items():
             if is_given and not self.learns:
                 raise InputError(
-                    f"{name}= informs the prior that is learnt from the data, and a numeric "
-                    "epsilon fixes the prior instead. Leave out epsilon, or leave that out."
+                    f"{argument(name)} informs the prior that is learnt from the data, and a "
+                    "numeric "
+                    "epsilon fixes the prior instead. Leave out "
+                    f"{option('epsilon')}, or leave that out."
                 )
         if self.covariate_names and self.areas is None and self.population is None:
-            raise InputError("covariates are columns of areas. Pass that table as well.")
+            raise InputError(
+                f"{option('covariates')} must name columns of areas. Pass {argument('areas')} as "
+                "well."
+            )
         if self.population_weights is not None and self.population is None:
-            raise InputError("population_weights= names a column of a census. Pass population=.")
+            raise InputError(
+                f"{argument('population_weights')} names a column of a census. Pass "
+                f"{argument('population')}."
+            )
         if self.is_finite and self.size is None and self.population is None:
-            raise InputError("fpc=True needs the areas' populations. Pass size=.")
+            raise InputError(
+                f"{argument('fpc', True)} needs the areas' populations. Pass {argument('size')}."
+            )
 
     @property
     def learns(self) -> bool:
@@ -166,7 +177,10 @@ class Request:
             census = self.population, self.population_weights
             return from_census(stated, *census, self.area, self.missing, self.wanted, self.learns)
         if stated.predicted:
-            raise InputError("Predicted needs a census with a row for each unit. Pass population=.")
+            raise InputError(
+                f"{either('Predicted', '--predicted')} needs a census with a row for each unit. "
+                f"Pass {argument('population')}."
+            )
         return stated
 
     def with_census(self, areas: Areas) -> Areas:

@@ -5,14 +5,28 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from ..inputs.doubts import all_ok, flag
 from ..inputs.survey import whole_number
 from ..inputs.table import Key, names_of
-from ..results.result import Result, all_ok, flag
+from ..methods import Input, Method
+from ..results.result import Result
+from ..results.vetting import vetted_on_units
 from ..sampling.geometry.rows import Floats
 from .exact.design import prepare_design
 from .exact.prior import Epsilon, fixed_prior
 
 
+@Method(
+    name="closed-form",
+    input=Input.UNITS,
+    line="It gives the Dirichlet posterior with no constraints, exactly.",
+    flags="--epsilon 0.1",
+    titles=("Dirichlet posterior",),
+    words=(
+        "Each area is estimated by an average of its own sample and the whole sample. No census "
+        "facts are used."
+    ),
+)
 def closed_form(
     sample: object,
     y: str,
@@ -67,7 +81,7 @@ def closed_form(
     status = all_ok(len(left))
     why = f"{y!r} has one value in the whole sample, so the interval for {{}} shows no uncertainty."
     flag(status, design.areas, (left > 0) & (variance == 0), "constant sample", why, quiet=True)
-    return Result(
+    result = Result(
         method="Dirichlet posterior, closed form",
         _areas=units.survey.areas,
         n=units.n,
@@ -76,6 +90,7 @@ def closed_form(
         status=status,
         notes=units.survey.notes,
     )
+    return vetted_on_units(result, units.survey, units.survey.sample.numbers(y))
 
 
 def polya(

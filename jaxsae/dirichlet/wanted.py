@@ -11,6 +11,7 @@ from ..files.text_numbers import as_text
 from ..indicators import Indicator
 from ..inputs.labels import distinct, in_order
 from ..inputs.table import Table
+from ..naming import argument
 
 _MOST_LEVELS = 100  # more than this are names or free text, and not categories
 
@@ -42,7 +43,9 @@ class Wanted(NamedTuple):
         if self.kind._adds != "sum":
             return 1.0
         if sizes is None:
-            raise InputError(f"Indicator {self.label!r} is a total, which needs size=.")
+            raise InputError(
+                f"Indicator {self.label!r} is a total, which needs {argument('size')}."
+            )
         return sizes
 
 
@@ -83,7 +86,7 @@ def read_outcomes(sample: object, names: Sequence[str], is_single: bool, missing
             columns[name] = name
             continue
         if missing == "error":
-            remedy = "Fill them in, or pass missing='drop'."
+            remedy = f"Fill them in, or pass {argument('missing', 'drop')}."
             table.refuse(table.is_missing(name), name, "missing", remedy)
         for level, values in _levels_as_columns(table, name).items():
             added[f"{name}={level}"] = values

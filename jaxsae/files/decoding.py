@@ -4,6 +4,7 @@ import codecs
 import re
 
 from ..errors import InputError
+from ..naming import argument
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -19,7 +20,9 @@ def codec_name(encoding: str) -> str:
     try:
         return codecs.lookup(encoding).name
     except LookupError:
-        raise InputError(f"encoding={encoding!r} is not known. Try 'utf-8' or 'cp1252'.") from None
+        raise InputError(
+            f"{argument('encoding', encoding)} is not known. Try 'utf-8' or 'cp1252'."
+        ) from None
 
 
 def _candidates(raw: bytes, encoding: str | None) -> list[str]:

@@ -1,10 +1,13 @@
 """The Fay-Herriot model under hierarchical Bayes."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Unpack
 
 import numpy as np
 from scipy import stats
+from scipy.stats.distributions import rv_frozen
 
 from ..arrays import Floats
 from ..classical.area_level.likelihood import FayHerriotModel
@@ -13,11 +16,15 @@ from ..inputs.models.regression import AreaLevelData, read_area_data
 from ..inputs.models.variances import Precision
 from ..inputs.table import Key
 from ..machine import require_room_for_squares
+from ..methods import BY_BAYES, Input, Method
+from ..naming import argument
+from ..results.vetting import vetted
 from . import models
 from .area_spatial import spatial_data
 from .priors import Flat, Matching, VariancePrior, check_prior
-from .result import HierarchicalFit, Observations, coefficient_draws, hierarchical_fit
-from .runner import Options, Sampling, run
+from .result import HierarchicalFit, Observations, coefficient_draws, hierarchical_fit, log_density
+from .runner import Options, Sampled, Sampling
+from .steps import Prepared, sampled, to_sample
 
 
 def _reweighted(theta: Floats, sigma2: Floats, psi: Floats, seed: int) -> Floats:
@@ -35,6 +42,12 @@ def _reweighted(theta: Floats, sigma2: Floats, psi: Floats, seed: int) -> Floats
     return theta
 
 
+def _direct_law(mean: Floats, variance: Floats, psi: Floats) -> rv_frozen:
+    """Of the direct estimates, about a ``mean`` that has this further ``variance`` in each draw."""
+    seen = ~np.isnan(psi)
+    return stats.norm(mean[..., seen], np.sqrt(variance[..., None] + psi[seen]))
+
+
 def fit_normal(
     method: str,
     given: AreaLevelData,
@@ -43,7 +56,7 @@ def fit_normal(
     prior: VariancePrior,
     options: Options,
     proximity: object = None,
-) -> HierarchicalFit:
+) -> Prepared[HierarchicalFit]:
     seen = given.seen
     x = given.covariates.x
     check_prior(prior, int(seen.sum()) - x.shape[1], matching=proximity is None)
@@ -53,44 +66,62 @@ def fit_normal(
     rough = FayHerriotModel(x[seen], residuals[seen], psi[seen], np.ones(seen.sum())).estimate("pr")
     typical = rough + np.nanmedian(psi) / np.sqrt(seen.sum())
     areas = models.AreaData(x, residuals, precision, typical)
-    if proximity is None:
-        done = run(models.fay_herriot, areas, (prior,), options)
-    else:
-        require_room_for_squares(len(x), 6, "Fit each region apart, or leave out proximity=.")
-        links = read_links(proximity, given.areas).toarray() > 0
-        done = run(models.bym2, spatial_data(areas, links), (prior,), options)
-    sigma2 = done.sites["sigma2_v"]
-    beta = ordinary + done.sites["beta"]
-    centre = beta @ x.T + done.sites.get("spatial", 0)
-    theta = centre + done.sites["effect"]
-
-    def marginal() -> Floats:  # with its own effect integrated out, LOO leaves out the whole area
-        own = sigma2 * (1 - done.sites.get("phi", 0))
-        return stats.norm.logpdf(
-            given.y[seen], centre[..., seen], np.sqrt(own[..., None] + psi[seen])
-        )
-
-    data = Observations(
-        given.areas.labels[seen],
-        given.y[seen],
-        lambda: stats.norm(theta[..., seen], np.sqrt(psi[seen])),
-        marginal,
-    )
-    draws = theta
-    if isinstance(prior, Matching):
-        draws = _reweighted(theta, sigma2, psi, options.seed)
-        given.areas.table.note(
-            "Each area has its own matching prior, so the draws are not joint across areas. The "
-            "parameters, and areas without data, are those of the flat prior."
-        )
-    parameters = {"sigma2_v": sigma2}
+    model: Callable[..., None] = models.fay_herriot
+    data: tuple = areas
     if proximity is not None:
-        parameters["phi"] = done.sites["phi"]
-    parameters |= coefficient_draws(given.covariates, beta)
-    fit = hierarchical_fit(method, given.areas, n, draws, parameters, [data], done, options, prior)
-    return replace(fit, _direct=(given.y, np.sqrt(psi)))
+        require_room_for_squares(
+            len(x), 6, f"Fit each region apart, or leave out {argument('proximity')}."
+        )
+        links = read_links(proximity, given.areas).toarray() > 0
+        model, data = models.bym2, spatial_data(areas, links)
+
+    def finish(done: Sampled) -> HierarchicalFit:
+        sigma2 = done.sites["sigma2_v"]
+        beta = ordinary + done.sites["beta"]
+        centre = beta @ x.T + done.sites.get("spatial", 0)
+        theta = centre + done.sites["effect"]
+
+        # With its own effect integrated out, LOO leaves out the whole area.
+        own = sigma2 * (1 - done.sites.get("phi", 0))
+        observed = Observations(
+            given.areas.labels[seen],
+            given.y[seen],
+            partial(_direct_law, theta, np.zeros(own.shape), psi),
+            partial(log_density, partial(_direct_law, centre, own, psi), given.y[seen]),
+        )
+        draws = theta
+        if isinstance(prior, Matching):
+            draws = _reweighted(theta, sigma2, psi, options.seed)
+            given.areas.table.note(
+                "Each area has its own matching prior, so the draws are not joint across areas. "
+                "The "
+                "parameters, and areas without data, are those of the flat prior."
+            )
+        parameters = {"sigma2_v": sigma2}
+        if proximity is not None:
+            parameters["phi"] = done.sites["phi"]
+        parameters |= coefficient_draws(given.covariates, beta)
+        fit = hierarchical_fit(
+            method, given.areas, n, draws, parameters, [observed], done, options, prior
+        )
+        return vetted(replace(fit, _direct=(given.y, np.sqrt(psi))), given.y)
+
+    return to_sample(model, data, (prior,), options, finish)
 
 
+@Method(
+    name="hb-fay-herriot",
+    input=Input.AREAS,
+    line=("It fits the Fay-Herriot model by hierarchical Bayes, with spatial effects if asked."),
+    flags="--formula 'rate ~ claims' --sd se --proximity counties.geojson",
+    titles=("HB Fay-Herriot",),
+    words=(
+        f"Each area's own data are combined with what the other areas suggest for it. {BY_BAYES}"
+    ),
+    has_draws=True,
+    can_start_from_units=True,
+)
+@sampled
 def fay_herriot(
     formula: str,
     data: object,
@@ -105,7 +136,7 @@ def fay_herriot(
     moe: str | float | None = None,
     proximity: object = None,
     **options: Unpack[Sampling],
-) -> HierarchicalFit:
+) -> Prepared[HierarchicalFit]:
     """Fit the area-level model with known sampling variances, and a flat prior on the coefficients.
 
     Args:

@@ -2,22 +2,25 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Unpack
 
 import numpy as np
 import numpyro.distributions as dist
-from scipy import stats
 
 from ..arrays import Floats
 from ..errors import InputError
 from ..inputs.models.regression import read_counts, sample_shares
 from ..inputs.survey import Areas, finite_number, read_areas
 from ..inputs.table import Key, Table
-from ..results.result import Results
+from ..methods import BY_BAYES, Input, Method
+from ..results.quantity import Quantity
+from ..results.several import Results
 from . import models
 from .priors import Beta, Dirichlet
-from .result import HierarchicalFit, Observations, hierarchical_fit
-from .runner import Options, Sampling, run
+from .result import HierarchicalFit, Observations, hierarchical_fit, law, log_density
+from .runner import Options, Sampled, Sampling
+from .steps import Prepared, sampled, to_sample
 
 
 def _fit(
@@ -28,7 +31,7 @@ def _fit(
     weights: str | None,
     options: Options,
     reported: int,
-) -> list[HierarchicalFit]:
+) -> Prepared[list[HierarchicalFit]]:
     """Return a fit for each of the first ``reported`` categories."""
     n = counts.sum(axis=1).astype(int)
     omega = n if weights is None else areas.positive(weights)
@@ -53,38 +56,57 @@ def _fit(
         )
 
     data = models.CountData(counts[:, order], omega, None if values is None else values[order])
-    done = run(models.dirichlet_multinomial, data, (kind,), options)
-    pi, mu = (done.sites[name][..., np.argsort(order)] for name in ("pi", "mu"))
-    draws = pi
-    tau = done.sites["tau"]
-    seen = n > 0
-    if areas.sizes is not None:
-        unsampled = np.random.default_rng(options.seed).multinomial(areas.sizes.astype(int) - n, pi)
-        draws = (counts + unsampled) / areas.sizes[:, None]
 
-    def category(k: int) -> HierarchicalFit:
-        a = (mu[..., k] * tau)[..., None]
-        b = ((1 - mu[..., k]) * tau)[..., None]
-        observations = Observations(
-            areas.labels[seen],
-            counts[seen, k],
-            lambda: stats.binom(n[seen], pi[..., seen, k]),
-            lambda: stats.betabinom.logpmf(counts[seen, k], n[seen], a, b),
-        )
-        total = (
-            pi[..., k] @ omega
-            if values is None or kind != "fixed"
-            else np.full(tau.shape, values[k])
-        )
-        parameters = {"mu": mu[..., k], "tau": tau, "overall": total}
-        fit = hierarchical_fit(
-            method, areas, n, draws[..., k], parameters, [observations], done, options, overall
-        )
-        return replace(fit, _direct=sample_shares(counts[:, k], n), _certain=(0, 1))
+    def finish(done: Sampled) -> list[HierarchicalFit]:
+        pi, mu = (done.sites[name][..., np.argsort(order)] for name in ("pi", "mu"))
+        draws = pi
+        tau = done.sites["tau"]
+        seen = n > 0
+        if areas.sizes is not None:
+            unsampled = np.random.default_rng(options.seed).multinomial(
+                areas.sizes.astype(int) - n, pi
+            )
+            draws = (counts + unsampled) / areas.sizes[:, None]
 
-    return [category(k) for k in range(reported)]
+        def category(k: int) -> HierarchicalFit:
+            a = (mu[..., k] * tau)[..., None]
+            b = ((1 - mu[..., k]) * tau)[..., None]
+            observations = Observations(
+                areas.labels[seen],
+                counts[seen, k],
+                law("binom", n[seen], pi[..., seen, k]),
+                partial(log_density, law("betabinom", n[seen], a, b), counts[seen, k]),
+            )
+            total = (
+                pi[..., k] @ omega
+                if values is None or kind != "fixed"
+                else np.full(tau.shape, values[k])
+            )
+            parameters = {"mu": mu[..., k], "tau": tau, "overall": total}
+            fit = hierarchical_fit(
+                method, areas, n, draws[..., k], parameters, [observations], done, options, overall
+            )
+            return replace(
+                fit, _direct=sample_shares(counts[:, k], n), _quantity=Quantity("mean", 0.0, 1.0)
+            )
+
+        return [category(k) for k in range(reported)]
+
+    return to_sample(models.dirichlet_multinomial, data, (kind,), options, finish)
 
 
+@Method(
+    name="hb-beta-binomial",
+    input=Input.AREAS,
+    line="It models counts, and can hold them to a known overall rate.",
+    flags="--y cases --n tested --overall 0.12",
+    titles=("HB beta-binomial",),
+    words=(
+        f"Each area's own data are combined with what the other areas suggest for it. {BY_BAYES}"
+    ),
+    has_draws=True,
+)
+@sampled
 def beta_binomial(
     data: object,
     successes: str,
@@ -95,7 +117,7 @@ def beta_binomial(
     weights: str | None = None,
     size: str | None = None,
     **options: Unpack[Sampling],
-) -> HierarchicalFit:
+) -> Prepared[HierarchicalFit]:
     """Fit Nandram and Sayit's beta-binomial model to counts.
 
     Args:
@@ -129,9 +151,23 @@ def beta_binomial(
         share = finite_number("overall", overall, 0, 1)
         known = np.array([share, 1 - share])
     counts = np.column_stack([found, trials - found])
-    return _fit("HB beta-binomial", areas, counts, known, weights, Options.of(options), 1)[0]
+    fits = _fit("HB beta-binomial", areas, counts, known, weights, Options.of(options), 1)
+    return fits.then(lambda found: found[0])
 
 
+@Method(
+    name="hb-dirichlet-multinomial",
+    input=Input.AREAS,
+    line="It does the same for counts of several categories.",
+    flags="--y low --y middle --y high",
+    titles=("HB Dirichlet",),
+    words=(
+        f"Each area's own data are combined with what the other areas suggest for it. {BY_BAYES}"
+    ),
+    has_draws=True,
+    takes_several_outcomes=True,
+)
+@sampled
 def dirichlet_multinomial(
     data: object,
     counts: Sequence[str],
@@ -141,7 +177,7 @@ def dirichlet_multinomial(
     weights: str | None = None,
     size: str | None = None,
     **options: Unpack[Sampling],
-) -> Results:
+) -> Prepared[Results]:
     """Fit the model of ``beta_binomial`` to counts of several categories.
 
     Args:
@@ -184,4 +220,4 @@ def dirichlet_multinomial(
     fits = _fit(
         "HB Dirichlet-multinomial", areas, table, known, weights, Options.of(options), len(counts)
     )
-    return Results(zip(counts, fits, strict=True))
+    return fits.then(lambda found: Results(zip(counts, found, strict=True)))

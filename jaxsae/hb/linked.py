@@ -1,6 +1,7 @@
 """Area-level models whose linking model is on a log or logit scale."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Unpack
 
 import numpy as np
@@ -8,19 +9,52 @@ from scipy import stats
 from scipy.special import expit, logit
 from scipy.stats.distributions import rv_frozen
 
-from ..arrays import Floats
+from ..arrays import Flags, Floats
 from ..errors import InputError, listing, require_choice
 from ..inputs.models.regression import AreaLevelData, read_area_data
 from ..inputs.models.variances import Precision
 from ..inputs.table import Key
+from ..methods import BY_BAYES, Input, Method
+from ..naming import argument
 from ..results.posterior import Posterior, judge
+from ..results.quantity import Quantity
 from . import models
 from .approximation import approximate
 from .area_normal import fit_normal
 from .models.linked import sampling_variance
 from .priors import Flat, HalfNormal, VariancePrior, check_prior
-from .result import HierarchicalFit, Observations, coefficient_draws, hierarchical_fit
-from .runner import Options, Sampling, run
+from .result import HierarchicalFit, Observations, coefficient_draws, hierarchical_fit, law
+from .runner import Options, Sampled, Sampling
+from .steps import Prepared, sampled, to_sample
+
+
+def _direct_law(sampling: str, theta: Floats, spread: Floats, used: Flags) -> rv_frozen:
+    mean = theta[..., used]
+    size = 1 / spread[used] - 1
+    if sampling == "beta":
+        return stats.beta(mean * size, (1 - mean) * size)
+    return stats.norm(mean, np.sqrt(sampling_variance(sampling, mean, spread[used])))
+
+
+def _all_alike(y: Floats, theta: Floats, spread: Floats) -> Floats:
+    """The log chance that all of n / deff units have the value y."""
+    return np.log(1 - np.abs(y - theta)) / spread
+
+
+def _rate(missed: HierarchicalFit, counted: Floats) -> Posterior:
+    """The share of each area that a census missed."""
+    assert missed._direct is not None
+    y, sd = missed._direct
+    whole = y + counted
+    return Posterior(
+        method="HB undercoverage rate",
+        n=missed.n,
+        notes=missed.notes,
+        interval=missed.interval,
+        _direct=(y / whole, sd * counted / whole**2),
+        _quantity=Quantity("mean", 0.0, 1.0),
+        **judge(missed.draws / (missed.draws + counted), missed._areas, missed.status.copy()),
+    )
 
 
 def _fit_linked(
@@ -33,7 +67,7 @@ def _fit_linked(
     n: Floats,
     prior: VariancePrior,
     options: Options,
-) -> HierarchicalFit:
+) -> Prepared[HierarchicalFit]:
     seen = given.seen
     labels = given.areas.labels
     stretch = np.sqrt(given.seen.sum())
@@ -65,37 +99,52 @@ def _fit_linked(
         x, np.arange(len(y)), len(y), np.full(len(y), start - offset), working
     )
     data = models.LinkedData(y, spread, scale, offset, seen, edge, near._replace(x=x), sigma2)
-    done = run(models.linked, data, (link, sampling, prior), options)
-    theta = done.sites["theta"]
 
-    def law() -> rv_frozen:
-        mean = theta[..., ordinary]
-        size = 1 / spread[ordinary] - 1
-        if sampling == "beta":
-            return stats.beta(mean * size, (1 - mean) * size)
-        return stats.norm(mean, np.sqrt(sampling_variance(sampling, mean, spread[ordinary])))
+    def finish(done: Sampled) -> HierarchicalFit:
+        theta = done.sites["theta"]
 
-    trials = np.maximum(np.round(1 / spread[edge]), 1).astype(int)
-    observations = [
-        Observations(labels[ordinary], y[ordinary], law),
-        Observations(
-            labels[edge],
-            y[edge] * trials,
-            lambda: stats.binom(trials, theta[..., edge]),
-            lambda: np.log(1 - np.abs(y[edge] - theta[..., edge])) / spread[edge],
-        ),
-    ]
-    observations = [part for part in observations if len(part.values)]
-    beta = (done.sites["beta"] + offset * constant) * stretch
-    parameters = {"sigma2_v": done.sites["sigma2_v"]} | coefficient_draws(given.covariates, beta)
-    fit = hierarchical_fit(
-        method, given.areas, n, theta, parameters, observations, done, options, prior
-    )
-    direct_sd = np.sqrt(np.where(seen, sampling_variance(sampling, y, spread), np.nan))
-    certain = (0, 1) if link == "logit" else (0, np.inf)
-    return replace(fit, _direct=(given.y, direct_sd), _certain=certain)
+        trials = np.maximum(np.round(1 / spread[edge]), 1).astype(int)
+        observations = [
+            Observations(
+                labels[ordinary],
+                y[ordinary],
+                partial(_direct_law, sampling, theta, spread, ordinary),
+            ),
+            Observations(
+                labels[edge],
+                y[edge] * trials,
+                law("binom", trials, theta[..., edge]),
+                partial(_all_alike, y[edge], theta[..., edge], spread[edge]),
+            ),
+        ]
+        observations = [part for part in observations if len(part.values)]
+        beta = (done.sites["beta"] + offset * constant) * stretch
+        parameters = {"sigma2_v": done.sites["sigma2_v"]} | coefficient_draws(
+            given.covariates, beta
+        )
+        fit = hierarchical_fit(
+            method, given.areas, n, theta, parameters, observations, done, options, prior
+        )
+        direct_sd = np.sqrt(np.where(seen, sampling_variance(sampling, y, spread), np.nan))
+        quantity = Quantity("mean", 0.0, 1.0 if link == "logit" else np.inf)
+        fit = replace(fit, _direct=(given.y, direct_sd), _quantity=quantity)
+        return fit if link != "undercount" else replace(fit, indicators={"rate": _rate(fit, scale)})
+
+    return to_sample(models.linked, data, (link, sampling, prior), options, finish)
 
 
+@Method(
+    name="hb-unmatched",
+    input=Input.AREAS,
+    line="It models direct estimates whose log or logit follows a regression.",
+    flags="--formula 'rate ~ claims' --sd se --link logit",
+    titles=("HB unmatched", "HB undercoverage"),
+    words=(
+        f"Each area's own data are combined with what the other areas suggest for it. {BY_BAYES}"
+    ),
+    has_draws=True,
+)
+@sampled
 def unmatched(
     formula: str,
     data: object,
@@ -111,7 +160,7 @@ def unmatched(
     sd: str | float | None = None,
     moe: str | float | None = None,
     **options: Unpack[Sampling],
-) -> HierarchicalFit:
+) -> Prepared[HierarchicalFit]:
     """Fit normal direct estimates whose means follow a regression on the log or logit scale.
 
     Args:
@@ -148,15 +197,17 @@ def unmatched(
     spread = precision.variances(given) if cv is None else precision.read(given)[1] ** 2
     if cv is not None:
         given.areas.refuse(
-            given.y == 0, "The estimate is 0, which no CV describes,", "Pass variance=."
+            given.y == 0,
+            "The estimate is 0, which no CV describes,",
+            f"Pass {argument('variance')}.",
         )
     if link == "logit" and census is None and not 0 < np.nanmedian(given.y) + 1e-12 < 1 + 1e-9:
         raise InputError("The logit link needs proportions from 0 to 1, not percents or counts.")
     scale = np.ones(len(spread)) if census is None else given.areas.positive(census)
     if census is not None and link != "log":
-        raise InputError("census= takes the log link.")
+        raise InputError(f"{argument('census')} takes the log link.")
     link = link if census is None else "undercount"
-    fit = _fit_linked(
+    return _fit_linked(
         "HB unmatched",
         given,
         link,
@@ -167,21 +218,6 @@ def unmatched(
         prior,
         Options.of(options),
     )
-    if census is None:
-        return fit
-    fields = judge(fit.draws / (fit.draws + scale), given.areas, fit.status.copy())
-    assert fit._direct is not None
-    whole = given.y + scale
-    direct = given.y / whole, fit._direct[1] * scale / whole**2
-    rate = Posterior(
-        method="HB undercoverage rate",
-        n=fit.n,
-        notes=fit.notes,
-        interval=fit.interval,
-        _direct=direct,
-        **fields,
-    )
-    return replace(fit, indicators={"rate": rate})
 
 
 def _synthetic_proportions(given: AreaLevelData, effective: Floats) -> Floats:
@@ -198,10 +234,22 @@ def _synthetic_proportions(given: AreaLevelData, effective: Floats) -> Floats:
             return p
     raise InputError(
         "The synthetic variance is 0, since the proportions are 0 or 1 throughout a group. Use "
-        "model=3 or 4."
+        f"{argument('model', 3)} or 4."
     )
 
 
+@Method(
+    name="hb-proportions",
+    input=Input.AREAS,
+    line="It models survey-weighted proportions, even those of 0 or 1.",
+    flags="--y rate --n n --deff deff",
+    titles=("HB proportions",),
+    words=(
+        f"Each area's own data are combined with what the other areas suggest for it. {BY_BAYES}"
+    ),
+    has_draws=True,
+)
+@sampled
 def proportions(
     formula: str,
     data: object,
@@ -217,7 +265,7 @@ def proportions(
     cv: str | float | None = None,
     moe: str | float | None = None,
     **options: Unpack[Sampling],
-) -> HierarchicalFit:
+) -> Prepared[HierarchicalFit]:
     """Fit one of Liu, Lahiri and Kalton's (2014) models for survey-weighted proportions.
 
     In Models 3 and 4, an estimate of 0 or 1 has the binomial chance that all of n / deff units
@@ -265,7 +313,7 @@ def proportions(
     if model <= 2 and precision.given:
         spread = precision.variances(given)
     elif n is None:
-        raise InputError("Pass n=, the column of sample sizes.")
+        raise InputError(f"Pass {argument('n')}, the column of sample sizes.")
     else:
         spread = given.sampling(deff, "design effect") / given.sampling(n, "sample size")
         if model <= 2:
@@ -275,7 +323,9 @@ def proportions(
         return fit_normal(title, given, spread, given.sample_sizes(n), prior or Flat(), settings)
     if model == 4:
         fault = "The beta model needs n / deff above 1, which it is not"
-        given.areas.refuse((spread >= 1) & (given.y > 0) & (given.y < 1), fault, "Use model=3.")
+        given.areas.refuse(
+            (spread >= 1) & (given.y > 0) & (given.y < 1), fault, f"Use {argument('model', 3)}."
+        )
     sampling = {2: "known", 3: "binomial", 4: "beta"}[model]
     return _fit_linked(
         title,

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from ..errors import InputError
 from ..inputs.survey import finite_number
+from ..naming import either
 
 
 @dataclass(frozen=True)
@@ -122,13 +123,17 @@ def check_prior(prior: object, informative: int, matching: bool = False) -> None
     """``informative`` counts the areas with data, less the coefficients that take some of it up."""
     if not isinstance(prior, VariancePrior) or (isinstance(prior, Matching) and not matching):
         raise InputError(
-            "prior must be hb.Flat(), hb.HalfNormal(scale) or hb.InverseGamma(a, b), not "
-            f"{prior!r}."
+            either(
+                "prior must be hb.Flat(), hb.HalfNormal(scale) or hb.InverseGamma(a, b)",
+                "--prior must be one that --help lists",
+            )
+            + f", not {prior!r}."
         )
     if isinstance(prior, Flat) and informative <= 2:
         raise InputError(
             "A flat prior on the variance makes this posterior improper: the data cannot rule out "
-            "an infinite one. Pass a proper prior, such as prior=hb.HalfNormal(scale)."
+            "an infinite one. Pass a proper prior, such as "
+            + either("prior=hb.HalfNormal(scale).", "--prior half-normal=SCALE.")
         )
 
 

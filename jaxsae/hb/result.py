@@ -2,19 +2,22 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 from scipy.stats.distributions import rv_frozen
 
 from ..arrays import Floats
 from ..diagnostics import MOST_RHAT, diagnose
 from ..errors import optional_module
+from ..inputs.doubts import first_status, flag
 from ..inputs.models.regression import Covariates
 from ..inputs.survey import Areas
+from ..naming import option
 from ..results.posterior import Posterior, judge
-from ..results.result import first_status, flag
 from .runner import Options, Sampled
 
 if TYPE_CHECKING:
@@ -29,7 +32,7 @@ class Observations(NamedTuple):
 
     labels: pd.Index
     values: Floats
-    law: Callable[[], rv_frozen]
+    law: Callable[[], rv_frozen]  # no closure, so that a fit can be pickled
     pointwise: Callable[[], Floats] | None = None  # if LOO is better served by another likelihood
 
 
@@ -40,11 +43,22 @@ class PredictiveCheck(NamedTuple):
     by_observation: pd.Series
 
 
+def law(name: str, *parameters: Floats) -> Callable[[], rv_frozen]:
+    """SciPy's distribution of this name, which is built only if a check needs it."""
+    return partial(_frozen, name, *parameters)
+
+
+def _frozen(name: str, *parameters: Floats) -> rv_frozen:
+    return getattr(stats, name)(*parameters)
+
+
+def log_density(distribution: Callable[[], rv_frozen], values: Floats) -> Floats:
+    frozen = distribution()
+    return frozen.logpmf(values) if hasattr(frozen.dist, "logpmf") else frozen.logpdf(values)
+
+
 def _log_density(part: Observations) -> Floats:
-    if part.pointwise is not None:
-        return part.pointwise()
-    law = part.law()
-    return law.logpmf(part.values) if hasattr(law.dist, "logpmf") else law.logpdf(part.values)
+    return log_density(part.law, part.values) if part.pointwise is None else part.pointwise()
 
 
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
@@ -133,8 +147,9 @@ def hierarchical_fit(
         name for name, value in zip(parameters, rhat, strict=True) if not value < MOST_RHAT
     ]:
         why = (
-            f"R-hat is above {MOST_RHAT} for {', '.join(unsettled)}. Raise num_warmup and "
-            "num_samples."
+            f"R-hat is above {MOST_RHAT} for {', '.join(unsettled)}. Raise {option('num_warmup')} "
+            "and "
+            f"{option('num_samples')}."
         )
         flag(status, areas, everywhere, "poor mixing", why)
     return HierarchicalFit(

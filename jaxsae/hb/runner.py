@@ -7,7 +7,6 @@ traced, so data sets of one shape share a compiled program.
 
 import inspect
 from collections.abc import Callable, Sequence
-from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import NamedTuple, TypedDict
@@ -89,10 +88,6 @@ class Call(NamedTuple):
 class Sampled(NamedTuple):
     sites: dict[str, Floats]  # (chain, draw, ...)
     divergences: int
-
-
-# Whoever sets this answers for the runner: see ``interception``.
-stand_in: ContextVar[Callable[[Call], Sampled] | None] = ContextVar("stand_in", default=None)
 
 
 @cache
@@ -256,7 +251,5 @@ def run_alike(calls: Sequence[Call]) -> list[Sampled]:
         return [_finish(call, *fit) for call, fit in zip(calls, fits, strict=True)]
 
 
-def run(function: Callable[..., None], data: tuple, static: tuple, options: Options) -> Sampled:
-    call = Call(BoundModel(function, static), data, options)
-    answer = stand_in.get()
-    return run_alike([call])[0] if answer is None else answer(call)
+def run_alone(call: Call) -> Sampled:
+    return run_alike([call])[0]

@@ -2,24 +2,46 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Unpack
+from functools import partial
+from typing import NamedTuple, Unpack
 
 import numpy as np
 from scipy import stats
 from scipy.special import expit
+from scipy.stats.distributions import rv_frozen
 
 from ..arrays import Floats
 from ..inputs.census.poststrata import Indices, Poststrata, read_poststrata
+from ..inputs.design import SurveyDesign
 from ..inputs.table import Key
+from ..methods import BY_BAYES, Input, Method
+from ..results.quantity import Quantity
+from ..results.vetting import beside_the_design
 from . import models
 from .approximation import approximate
 from .models.logistic import GROUP_SD
 from .models.normal_effects import COEFFICIENT_SD
 from .priors import HalfNormal, VariancePrior, check_prior
 from .result import HierarchicalFit, Observations, coefficient_draws, hierarchical_fit
-from .runner import Options, Sampling, run
+from .runner import Options, Sampled, Sampling
+from .steps import Prepared, sampled, to_sample
 
 _MOST_LOGIT = 20  # beyond this a chance is 0 or 1, and a working residual would overflow
+
+
+class _Chances(NamedTuple):
+    """Each kind of unit's chance, in each draw."""
+
+    x: Floats
+    beta: Floats
+    effects: list[tuple[Floats, Indices]]  # each grouping's draws, and each kind's level
+
+    def __call__(self, draws: tuple, kinds: Indices | slice) -> Floats:
+        parts = [effect[draws][..., codes[kinds]] for effect, codes in self.effects]
+        return expit(self.beta[draws] @ self.x[kinds].T + sum(parts))
+
+    def law(self, kinds: Indices) -> rv_frozen:
+        return stats.bernoulli(self((), kinds))
 
 
 def _model_data(cells: Poststrata, finest: Indices, others: list[Indices]) -> models.LogisticData:
@@ -42,6 +64,19 @@ def _model_data(cells: Poststrata, finest: Indices, others: list[Indices]) -> mo
     return models.LogisticData(x, finest[rows], successes, trials, near, typical, groups)
 
 
+@Method(
+    name="hb-logistic",
+    input=Input.CENSUS,
+    line="It is multilevel regression and poststratification, for a yes-or-no outcome.",
+    flags="--formula 'smokes ~ sex' --group state --group age_group",
+    titles=("HB logistic",),
+    words=(
+        "A multilevel logistic regression predicts the outcome for every kind of unit, and these "
+        f"are added up by their numbers in each area's population. {BY_BAYES}"
+    ),
+    has_draws=True,
+)
+@sampled
 def logistic(
     formula: str,
     sample: object,
@@ -53,7 +88,7 @@ def logistic(
     missing: str = "error",
     groups: Sequence[Key] = (),
     **options: Unpack[Sampling],
-) -> HierarchicalFit:
+) -> Prepared[HierarchicalFit]:
     """Fit a binary outcome, and draw each area's proportion in its finite population.
 
     With ``groups`` this is multilevel regression and poststratification.
@@ -91,41 +126,42 @@ def logistic(
     # The grouping with the most levels takes the model's cheap place, that of the areas.
     finest, *others = sorted(groupings, key=lambda grouping: -grouping[1].max())
     data = _model_data(cells, finest[1], [codes for _, codes in others])
-    done = run(models.logistic, data, (prior,), settings)
-    beta = done.sites["beta"][..., : cells.covariates.x.shape[1]]
-    effects = [(done.sites["effect"], finest[1])]
-    variances = {f"sigma2_{finest[0]}": done.sites["sigma2_v"]}
-    for number, (name, codes) in enumerate(others):
-        effects.append((done.sites[f"group_effect_{number}"], codes))
-        variances[f"sigma2_{name}"] = done.sites[f"sigma2_group_{number}"]
 
-    def chance(draws: tuple, kinds: Indices | slice) -> Floats:
-        parts = [effect[draws][..., codes[kinds]] for effect, codes in effects]
-        return expit(beta[draws] @ cells.covariates.x[kinds].T + sum(parts))
+    def finish(done: Sampled) -> HierarchicalFit:
+        beta = done.sites["beta"][..., : cells.covariates.x.shape[1]]
+        effects = [(done.sites["effect"], finest[1])]
+        variances = {f"sigma2_{finest[0]}": done.sites["sigma2_v"]}
+        for number, (name, codes) in enumerate(others):
+            effects.append((done.sites[f"group_effect_{number}"], codes))
+            variances[f"sigma2_{name}"] = done.sites[f"sigma2_group_{number}"]
 
-    survey = cells.survey
-    generator = np.random.default_rng(settings.seed)
-    counts = np.empty((*beta.shape[:2], len(survey.areas)))
-    whole, fraction = np.divmod(cells.unsampled, 1)
-    for draw in np.ndindex(beta.shape[:2]):  # one at a time, since a population can be large
-        chances = chance(draw, slice(None))
-        unseen = generator.binomial(whole.astype(np.intp), chances) + fraction * chances
-        counts[draw] = np.bincount(cells.area, cells.successes + unseen)
-    observations = Observations(
-        survey.sample.frame.index, cells.y, lambda: stats.bernoulli(chance((), cells.kind))
-    )
-    parameters = {"sigma2_v": variances["sigma2_v"]} | variances
-    parameters |= coefficient_draws(cells.covariates, beta)
-    shares = counts / np.bincount(cells.area, cells.trials + cells.unsampled)
-    fit = hierarchical_fit(
-        "HB logistic",
-        survey.areas,
-        survey.n,
-        shares,
-        parameters,
-        [observations],
-        done,
-        settings,
-        prior,
-    )
-    return replace(fit, _certain=(0, 1))
+        chance = _Chances(cells.covariates.x, beta, effects)
+        survey = cells.survey
+        generator = np.random.default_rng(settings.seed)
+        counts = np.empty((*beta.shape[:2], len(survey.areas)))
+        whole, fraction = np.divmod(cells.unsampled, 1)
+        for draw in np.ndindex(beta.shape[:2]):  # one at a time, since a population can be large
+            chances = chance(draw, slice(None))
+            unseen = generator.binomial(whole.astype(np.intp), chances) + fraction * chances
+            counts[draw] = np.bincount(cells.area, cells.successes + unseen)
+        observations = Observations(
+            survey.sample.frame.index, cells.y, partial(chance.law, cells.kind)
+        )
+        parameters = {"sigma2_v": variances["sigma2_v"]} | variances
+        parameters |= coefficient_draws(cells.covariates, beta)
+        shares = counts / np.bincount(cells.area, cells.trials + cells.unsampled)
+        fit = hierarchical_fit(
+            "HB logistic",
+            survey.areas,
+            survey.n,
+            shares,
+            parameters,
+            [observations],
+            done,
+            settings,
+            prior,
+        )
+        fit = replace(fit, _quantity=Quantity("mean", 0.0, 1.0))
+        return beside_the_design(fit, survey, SurveyDesign.for_a_model(survey), cells.y)
+
+    return to_sample(models.logistic, data, (prior,), settings, finish)

@@ -1,13 +1,14 @@
 """The nested-error model under hierarchical Bayes, and You and Rao's weighted version."""
 
 from dataclasses import replace
-from typing import Unpack
+from functools import partial
+from typing import NamedTuple, Unpack
 
 import numpy as np
 from scipy import stats
 from scipy.stats.distributions import rv_frozen
 
-from ..arrays import Floats
+from ..arrays import Floats, Indices
 from ..classical.unit_level.eblup import estimate_variances
 from ..classical.unit_level.nested_error import check_identified
 from ..classical.unit_level.variance_components import Sums
@@ -15,16 +16,28 @@ from ..errors import InputError
 from ..inputs.models.categories import KnownShares
 from ..inputs.models.regression import UnitData, read_unit_data
 from ..inputs.table import Key
+from ..methods import BY_BAYES, Input, Method
+from ..results.vetting import vetted_on_units
 from . import models
 from .priors import Flat, VariancePrior, check_prior
 from .result import HierarchicalFit, Observations, coefficient_draws, hierarchical_fit
-from .runner import Options, Sampled, Sampling, run
+from .runner import Options, Sampled, Sampling
+from .steps import Prepared, sampled, to_sample
 
 
-def _sample(
-    data: UnitData, prior: VariancePrior, options: Options
-) -> tuple[Sampled, Floats, dict, Observations]:
-    """Return the run, the draws of beta, the named parameters, and the observations."""
+class _Drawn(NamedTuple):
+    run: Sampled
+    beta: Floats
+    parameters: dict[str, Floats]
+    observations: Observations
+
+
+def _unit_law(x: Floats, area: Indices, beta: Floats, sites: dict[str, Floats]) -> rv_frozen:
+    mean = beta @ x.T + sites["effect"][..., area]
+    return stats.norm(mean, np.sqrt(sites["sigma2_e"])[..., None])
+
+
+def _unit_model(data: UnitData, prior: VariancePrior, options: Options) -> Prepared[_Drawn]:
     survey = data.survey
     x = data.covariates.x
     if not np.ptp(data.y):
@@ -40,21 +53,29 @@ def _sample(
     ratio, sigma2_e = estimate_variances(sums, "fitting_of_constants")
     typical = sigma2_e * (ratio + np.sqrt(np.count_nonzero(sums.size)) / len(y))
     given = models.UnitSums(sums.size, sums.means, sums.within, float(typical), float(sigma2_e))
-    done = run(models.nested_error, given, (prior,), options)
-    sites = done.sites
-    beta = ordinary + done.sites["beta"]
 
-    def law() -> rv_frozen:
-        return stats.norm(
-            beta @ x.T + sites["effect"][..., survey.codes], np.sqrt(sites["sigma2_e"])[..., None]
-        )
+    def finish(done: Sampled) -> _Drawn:
+        beta = ordinary + done.sites["beta"]
+        parameters = {name: done.sites[name] for name in ("sigma2_v", "sigma2_e")}
+        parameters |= coefficient_draws(data.covariates, beta)
+        law = partial(_unit_law, x, survey.codes, beta, done.sites)
+        return _Drawn(done, beta, parameters, Observations(survey.sample.frame.index, data.y, law))
 
-    parameters = {name: sites[name] for name in ("sigma2_v", "sigma2_e")} | coefficient_draws(
-        data.covariates, beta
-    )
-    return done, beta, parameters, Observations(survey.sample.frame.index, data.y, law)
+    return to_sample(models.nested_error, given, (prior,), options, finish)
 
 
+@Method(
+    name="hb-nested-error",
+    input=Input.UNITS,
+    line="It fits the nested-error model by hierarchical Bayes.",
+    flags="--mean age",
+    titles=("HB nested error",),
+    words=(
+        f"Each area's own data are combined with what the other areas suggest for it. {BY_BAYES}"
+    ),
+    has_draws=True,
+)
+@sampled
 def nested_error(
     formula: str,
     sample: object,
@@ -67,7 +88,7 @@ def nested_error(
     missing: str = "error",
     shares: KnownShares | None = None,
     **options: Unpack[Sampling],
-) -> HierarchicalFit:
+) -> Prepared[HierarchicalFit]:
     """Fit the unit-level model of ``jaxsae.nested_error`` by hierarchical Bayes.
 
     Args:
@@ -95,31 +116,48 @@ def nested_error(
     settings = Options.of(options)
     survey = data.survey
     known = data.population_means(means)
-    done, beta, parameters, observations = _sample(data, prior, settings)
-    draws = beta @ known.T + done.sites["effect"]
-    sizes = survey.areas.sizes
-    if sizes is not None:
-        unsampled = sizes - survey.n
-        totals = survey.totals(data.y)
-        errors = (
-            totals - beta @ survey.totals(data.covariates.x).T - survey.n * done.sites["effect"]
+
+    def finish(drawn: _Drawn) -> HierarchicalFit:
+        done, beta, parameters, observations = drawn
+        draws = beta @ known.T + done.sites["effect"]
+        sizes = survey.areas.sizes
+        if sizes is not None:
+            unsampled = sizes - survey.n
+            totals = survey.totals(data.y)
+            errors = (
+                totals - beta @ survey.totals(data.covariates.x).T - survey.n * done.sites["effect"]
+            )
+            noise = np.random.default_rng(settings.seed).standard_normal(draws.shape)
+            errors += noise * np.sqrt(unsampled * done.sites["sigma2_e"][..., None])
+            draws = np.where(unsampled > 0, draws + errors / sizes, totals / sizes)
+        fit = hierarchical_fit(
+            "HB nested error",
+            survey.areas,
+            survey.n,
+            draws,
+            parameters,
+            [observations],
+            done,
+            settings,
+            prior,
         )
-        noise = np.random.default_rng(settings.seed).standard_normal(draws.shape)
-        errors += noise * np.sqrt(unsampled * done.sites["sigma2_e"][..., None])
-        draws = np.where(unsampled > 0, draws + errors / sizes, totals / sizes)
-    return hierarchical_fit(
-        "HB nested error",
-        survey.areas,
-        survey.n,
-        draws,
-        parameters,
-        [observations],
-        done,
-        settings,
-        prior,
-    )
+        return vetted_on_units(fit, survey, data.y)
+
+    return _unit_model(data, prior, settings).then(finish)
 
 
+@Method(
+    name="hb-pseudo",
+    input=Input.UNITS,
+    line="It is You and Rao's Bayesian estimator for weighted samples.",
+    flags="--weights weight",
+    titles=("pseudo-HB",),
+    words=(
+        f"Each area's own data are combined with what the other areas suggest for it. {BY_BAYES}"
+    ),
+    has_draws=True,
+)
+@sampled
 def pseudo(
     sample: object,
     y: str,
@@ -131,7 +169,7 @@ def pseudo(
     size: str | None = None,
     missing: str = "error",
     **options: Unpack[Sampling],
-) -> HierarchicalFit:
+) -> Prepared[HierarchicalFit]:
     """You and Rao's (1999) pseudo-HB estimator, which is design-consistent.
 
     The variances come from the unit-level model, and the areas' means from their weighted direct
@@ -162,35 +200,40 @@ def pseudo(
     )
     survey = data.survey
     settings = Options.of(options)
-    done, _, parameters, observations = _sample(data, prior, settings)
-    w = np.ones(len(data.y)) if survey.weights is None else survey.weights
-    w = w / survey.totals(w)[survey.codes]
-    seen = survey.n > 0
-    direct = survey.totals(w * data.y)
-    squares = survey.totals(w**2)
-    sigma2_v, sigma2_e = (done.sites[name][..., None] for name in ("sigma2_v", "sigma2_e"))
-    precision = seen / (sigma2_v + sigma2_e * squares)
-    shrink = 1 - sigma2_v * precision
-    mu_variance = 1 / precision.sum(axis=2, keepdims=True)
-    mu = mu_variance * (precision @ direct)[..., None]
-    mean = direct + shrink * (mu - direct)
-    g1 = shrink * sigma2_v
 
-    generator = np.random.default_rng(settings.seed)
-    mu_error = np.sqrt(mu_variance) * generator.standard_normal(mu.shape)
-    draws = mean + shrink * mu_error + np.sqrt(g1) * generator.standard_normal(mean.shape)
-    parameters["intercept"] = (mu + mu_error)[..., 0]
-    fit = hierarchical_fit(
-        "pseudo-HB",
-        survey.areas,
-        survey.n,
-        draws,
-        parameters,
-        [observations],
-        done,
-        settings,
-        prior,
-    )
-    variance = np.mean(g1 + shrink**2 * mu_variance, axis=(0, 1)) + mean.var(axis=(0, 1))
-    columns = {"direct": np.where(seen, direct, np.nan)}
-    return replace(fit, estimate=mean.mean(axis=(0, 1)), sd=np.sqrt(variance), _columns=columns)
+    def finish(drawn: _Drawn) -> HierarchicalFit:
+        done, _, parameters, observations = drawn
+        w = np.ones(len(data.y)) if survey.weights is None else survey.weights
+        w = w / survey.totals(w)[survey.codes]
+        seen = survey.n > 0
+        direct = survey.totals(w * data.y)
+        squares = survey.totals(w**2)
+        sigma2_v, sigma2_e = (done.sites[name][..., None] for name in ("sigma2_v", "sigma2_e"))
+        precision = seen / (sigma2_v + sigma2_e * squares)
+        shrink = 1 - sigma2_v * precision
+        mu_variance = 1 / precision.sum(axis=2, keepdims=True)
+        mu = mu_variance * (precision @ direct)[..., None]
+        mean = direct + shrink * (mu - direct)
+        g1 = shrink * sigma2_v
+
+        generator = np.random.default_rng(settings.seed)
+        mu_error = np.sqrt(mu_variance) * generator.standard_normal(mu.shape)
+        draws = mean + shrink * mu_error + np.sqrt(g1) * generator.standard_normal(mean.shape)
+        parameters["intercept"] = (mu + mu_error)[..., 0]
+        fit = hierarchical_fit(
+            "pseudo-HB",
+            survey.areas,
+            survey.n,
+            draws,
+            parameters,
+            [observations],
+            done,
+            settings,
+            prior,
+        )
+        variance = np.mean(g1 + shrink**2 * mu_variance, axis=(0, 1)) + mean.var(axis=(0, 1))
+        columns = {"direct": np.where(seen, direct, np.nan)}
+        fit = replace(fit, estimate=mean.mean(axis=(0, 1)), sd=np.sqrt(variance), _columns=columns)
+        return vetted_on_units(fit, survey, data.y)
+
+    return _unit_model(data, prior, settings).then(finish)

@@ -14,6 +14,7 @@ Range = tuple[float, float]
 Reducer = Callable[[Array, Array], Array]  # of one draw's weights, and its (site, column) values
 
 _PERCENT = 100
+FEW_UNITS = 30  # in a smaller sample of incomes, a Gini's interval covers well under 90%
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,20 @@ def possible_range(values: Floats) -> Range:
     if least < 0:
         return -np.inf, 0.0 if most <= 0 else np.inf
     return 0.0, 1.0 if most <= 1 else most if most == _PERCENT else np.inf
+
+
+class Average(NamedTuple):
+    """The mean of (intercept + slope · y)^power, over units with above < y < below."""
+
+    power: int
+    intercept: float = 0.0
+    slope: float = 1.0
+    above: float = -np.inf
+    below: float = np.inf
+
+    def of(self, y: Floats) -> Floats:
+        inside = (self.above < y) & (y < self.below)
+        return inside * (self.intercept + self.slope * y) ** self.power
 
 
 class AreaDistributions(NamedTuple):
@@ -88,7 +103,39 @@ class Indicator:
     """The mean of y. Other indicators change what they must."""
 
     _adds: ClassVar[Adding] = "mean"
-    _needs: tuple[str, ...] = ()  # other columns of the sample
+    _needs: tuple[str, ...] = ()  # other columns of the sample, by whose totals y's is divided
+    _feels_the_top: ClassVar[bool] = True  # a few very large values of y could move it far
+    _least_units: ClassVar[int] = 0  # with fewer, its value in a sample is far from unbiased
+
+    @property
+    def _order(self) -> float | None:
+        """If it is a quantile, the share that lies at or below it."""
+        return None
+
+    @property
+    def _is_average(self) -> bool:
+        """Whether it is the mean of its first column."""
+        return self._adds == "mean"
+
+    def _thresholds(self, pooled: Pooled) -> dict[str, float]:
+        """The values of y that it compares the units with, by what they are called."""
+        return {}
+
+    def _doubt(self, pooled: Pooled) -> str:
+        """Say so if a threshold parts none of the sample from the rest."""
+        for name, value in self._thresholds(pooled).items():
+            if not pooled.y.min() <= value <= pooled.y.max():
+                return (
+                    f"The {name} is {value:.6g}, but the sampled values run from "
+                    f"{pooled.y.min():.6g} to {pooled.y.max():.6g}. Check that both are on the "
+                    "same scale, and in the same units."
+                )
+        return ""
+
+    def _average(self, pooled: Pooled) -> Average | None:
+        """The average that gives its value under a continuous model, if one does."""
+        # About the sample's mean, the variance of y survives a large offset.
+        return Average(1, -pooled.y.mean())
 
     def _settled(self, pooled: Pooled) -> "Indicator":
         """Return itself with any setting fixed that it takes from the sample."""

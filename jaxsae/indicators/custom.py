@@ -11,7 +11,7 @@ from jax import Array
 
 from ..arrays import Floats, namespace
 from ..errors import InputError
-from .contract import AreaPosterior, Indicator, Pooled, Range, Reducer
+from .contract import FEW_UNITS, AreaPosterior, Indicator, Pooled, Range, Reducer
 
 _BINS = 16  # of y, to each of which some weight is moved, to see what that does
 _STEP = 0.1  # the weight that is moved; a function such as a median does not feel a small one
@@ -42,6 +42,10 @@ def _centred(values: Floats, weights: Floats) -> Floats:
 class Custom(Indicator):
     function: Reducer
     _adds = None
+    _least_units = FEW_UNITS
+
+    def _average(self, pooled: Pooled) -> None:
+        return None
 
     def __call__(self, weights: Array, columns: Array) -> Array:
         return jnp.asarray(self.function(weights, columns[:, 0]), weights.dtype)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Floats, namespace
 from ..errors import InputError
-from .contract import AreaPosterior, Indicator, Pooled, Range, Reducer, Sorting
+from .contract import FEW_UNITS, AreaPosterior, Indicator, Pooled, Range, Reducer, Sorting
 from .quantile import Quantile
 
 _FIFTH = 0.2
@@ -14,6 +14,10 @@ _FIFTH = 0.2
 
 class _Inequality(Indicator):
     _adds = None
+    _least_units = FEW_UNITS
+
+    def _average(self, pooled: Pooled) -> None:
+        return None
 
     def _draws(self, posterior: AreaPosterior) -> Floats:
         return posterior.measured(self)

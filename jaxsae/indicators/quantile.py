@@ -65,10 +65,18 @@ class Quantile(Indicator):
 
     q: float = 0.5
     _adds = None
+    _feels_the_top = False
+
+    @property
+    def _order(self) -> float:
+        return finite_number("q", self.q, 0, 1)
+
+    def _average(self, pooled: Pooled) -> None:
+        return None
 
     def _columns(self, pooled: Pooled) -> list[Floats]:
         ranks = np.unique(pooled.y, return_inverse=True)[1].astype(float)
-        return [pooled.y, ranks, np.full(len(ranks), finite_number("q", self.q, 0, 1))]
+        return [pooled.y, ranks, np.full(len(ranks), self._order)]
 
     def _places(self, weights: Floats) -> tuple[Floats, Floats]:
         """The first site that reaches a share q, and the first that passes it."""

@@ -8,12 +8,15 @@ import numpy as np
 from ..arrays import Floats
 from ..errors import InputError
 from ..inputs.survey import finite_number
-from .contract import AreaPosterior, Indicator, Pooled, Range
+from ..naming import estimator
+from .contract import AreaPosterior, Average, Indicator, Pooled, Range
 
 _USUAL_LINE = 0.6  # of the median
 
 
 class _Average(Indicator):
+    _feels_the_top = False
+
     def _range(self, pooled: Pooled) -> Range:
         return 0.0, 1.0
 
@@ -49,6 +52,21 @@ class Proportion(_Average):
         ]
         return [np.all(passed, axis=0).astype(float)]
 
+    def _thresholds(self, pooled: Pooled) -> dict[str, float]:
+        given = {"lower threshold": self.above, "upper threshold": self.below}
+        stated = {name: value for name, value in given.items() if value is not None}
+        return stated if np.ptp(self._columns(pooled)[0]) == 0 else {}
+
+    def _average(self, pooled: Pooled) -> Average:
+        self._columns(pooled)  # checks the arguments
+        if self.equal is not None:
+            raise InputError(
+                "This indicator asks for one exact value, which has no chance under this model. "
+                f"Give limits above and below it, or use {estimator('gcdp')}."
+            )
+        above = -np.inf if self.above is None else self.above
+        return Average(0, above=above, below=np.inf if self.below is None else self.below)
+
 
 @dataclass(frozen=True)
 class PovertyRate(_Average):
@@ -80,6 +98,13 @@ class PovertyRate(_Average):
         if not self._power:
             return [(pooled.y < line).astype(float)]
         return [np.maximum(1 - pooled.y / line, 0) ** self._power]
+
+    def _thresholds(self, pooled: Pooled) -> dict[str, float]:
+        return {} if self.line is None else {"poverty line": self._line(pooled)}
+
+    def _average(self, pooled: Pooled) -> Average:
+        line = self._line(pooled)
+        return Average(self._power, 1.0, -1 / line if self._power else 0.0, below=line)
 
     def _range(self, pooled: Pooled) -> Range:
         """A negative income falls short by more than the whole line."""

@@ -7,8 +7,9 @@ from numpy.typing import NDArray
 
 from ..arrays import Floats
 from ..errors import InputError
-from .labels import distinct, in_order
-from .survey import Survey, cluster_labels
+from .design import cluster_codes
+from .labels import in_order
+from .survey import Survey
 from .table import Key
 
 Indices = NDArray[np.intp]
@@ -38,11 +39,8 @@ def read_clustering(survey: Survey, clusters: Key | None, y: Floats) -> Clusteri
     if clusters is None:
         return alone
 
-    codes, labels = distinct(cluster_labels(survey.sample, clusters), f"{clusters!r} in sample")
-    label_order = in_order(labels)
-    pairs, cluster = np.unique(
-        area * len(labels) + np.argsort(label_order)[codes], return_inverse=True
-    )
+    codes, labels = cluster_codes(survey.sample, clusters)
+    pairs, cluster = np.unique(area * len(labels) + codes, return_inverse=True)
     if len(pairs) == len(area):
         survey.sample.note("Every cluster holds one sampled unit, so the clusters change nothing.")
         return alone
@@ -53,5 +51,5 @@ def read_clustering(survey: Survey, clusters: Key | None, y: Floats) -> Clusteri
         )
     home, label = np.divmod(pairs, len(labels))
     rows = np.lexsort([y, cluster])
-    named = [labels[place] for place in label_order[label]]
+    named = [labels[place] for place in label]
     return Clustering(rows, cluster[rows], home, named, area_number, True)

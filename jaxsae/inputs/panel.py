@@ -47,7 +47,8 @@ class Panel:
         sizes = self.by_row.sizes
         return replace(
             self.areas,
-            table=Table(table.frame.iloc[rows], table.name, table.notes),
+            table=Table(table.frame.iloc[rows], table.name),
+            flagged=[*self.by_row.doubts.values(), *self.by_row.flagged],
             labels=self.areas.labels[self.area[rows]],
             sizes=None if sizes is None else sizes[rows],
         )

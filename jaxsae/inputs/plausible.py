@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..arrays import Floats
+from .doubts import doubt_input
 from .survey import Areas
 
 _PERCENT_LIKE = 5  # a variable with a mean above this is no share
@@ -26,9 +27,9 @@ def doubt_far_values(areas: Areas, name: object, known: Floats, observed: Floats
         return
     far = _is_far(known, observed)
     if far.any():
-        areas.doubts[f"{name} out of range"] = far
-        areas.table.note(
-            f"{name!r} is {known[far][0]:.6g} in {areas.named(far)}, but runs from "
-            f"{observed.min():.6g} to {observed.max():.6g} in the data that were fitted. Check "
-            "that both are in the same units: a percent is no share, and a total no mean."
+        why = (
+            f"{name!r} is {known[far][0]:.6g} in {{}}, but runs from {observed.min():.6g} to "
+            f"{observed.max():.6g} in the data that were fitted. Check that both are in the same "
+            "units: a percent is no share, and a total no mean."
         )
+        doubt_input(areas, far, f"{name} out of range", why)

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from ..arrays import Floats
 from ..errors import InputError, listing
+from ..naming import argument, either
 from .labels import label_key
 from .survey import Areas
 from .table import Table
@@ -58,7 +59,8 @@ def level_columns(
         example = f"{variable}_{levels[0]}"
         raise InputError(
             f"{name} found no column of areas that is named as {example!r} is. Rename the columns, "
-            "list each level's column, or pass population=."
+            + either("list each level's column", "write --shares X=LEVEL:COLUMN,...")
+            + f", or pass {argument('population')}."
         )
     found = _without_a_total(found, set(levels), table)
     table.note(f"{name} was read from the columns {listing(found.values(), 20)}.")

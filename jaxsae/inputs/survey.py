@@ -3,17 +3,30 @@
 from collections.abc import Callable, Collection, Iterable
 from dataclasses import dataclass, field, replace
 from numbers import Integral
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from ..arrays import Floats
+from ..arrays import Floats, Indices
 from ..errors import InputError, listing, require_choice
+from ..naming import argument, option
 from .area_rows import check_rows
+from .doubts import Doubt
 from .labels import factorize, match
 from .table import Key, Table, names_of
 from .value_labels import names_by_label, with_codes_of
+
+_OTHER_SCALE = 2  # weights that miss the population by this factor do not count its units
+
+
+class Timing(NamedTuple):
+    """Where each row is one place at one time."""
+
+    place: Indices  # numbers the rows' places
+    time: Indices  # and their times
+    times: pd.Index  # in order
 
 
 @dataclass(frozen=True)
@@ -24,11 +37,12 @@ class Areas:
     labels: pd.Index
     sizes: Floats | None = None
     key: tuple[str, ...] = ()  # the table's columns, if several make up the labels
-    # Statuses that the input alone calls for, and the areas that get each.
-    doubts: dict[str, NDArray[np.bool_]] = field(default_factory=dict)
+    doubts: dict[str, Doubt] = field(default_factory=dict)  # by status: these hold for all figures
     # If they come from a census: reads a further column of it, for these labels.
     from_census: Callable[[str, pd.Index], NDArray] | None = None
     names: dict[object, str] = field(default_factory=dict)  # by label, if a file labels its codes
+    flagged: list[Doubt] = field(default_factory=list)  # each of these is about one quantity
+    timing: Timing | None = None
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -84,6 +98,7 @@ class Survey:
     weights: Floats | None
     whole: Table  # with the rows that were left out
     kept: NDArray[np.bool_]
+    rescaled_by: float = 1.0  # what the stated weights were multiplied by
 
     @property
     def n(self) -> NDArray[np.intp]:
@@ -148,7 +163,9 @@ def _complete_rows(
         gaps.setdefault(name, rows)
     for name, rows in gaps.items():
         if missing == "error":
-            table.refuse(rows, name, "missing", "Fill them in, or pass missing='drop'.")
+            table.refuse(
+                rows, name, "missing", f"Fill them in, or pass {argument('missing', 'drop')}."
+            )
         elif rows.any():
             table.note(f"Left out {table.where(rows)} where {name!r} is missing.")
     return ~np.any([np.zeros(len(table), bool), *gaps.values()], axis=0)
@@ -177,6 +194,24 @@ def usable_rows(
     return keep
 
 
+def _factor_to_sizes(whole: Table, weights: object, areas: Areas, n: Indices) -> float:
+    """Weights are often scaled to a mean of 1, or of a million. One factor undoes that.
+
+    They may stand for the sampled areas alone, or for the unsampled ones too.
+    """
+    if areas.sizes is None:
+        return 1.0
+    total = np.nansum(whole.numbers(weights))
+    sampled = areas.sizes[n > 0].sum()
+    if sampled / _OTHER_SCALE < total < areas.sizes.sum() * _OTHER_SCALE:
+        return 1.0
+    whole.note(
+        f"The weights add up to {total:,.6g}, but the sampled areas' sizes to {sampled:,.6g}. So "
+        "the weights were taken as relative, and all were rescaled alike."
+    )
+    return float(sampled / total)
+
+
 def read_survey(
     sample: object,
     area: Key,
@@ -194,7 +229,10 @@ def read_survey(
 
     if areas is None:
         if size is not None:
-            raise InputError(f"size={size!r} names a column of areas. Pass that table as well.")
+            raise InputError(
+                f"{argument('size', size)} names a column of areas. Pass {argument('areas')} as "
+                "well."
+            )
         # An area whose rows were all left out is still listed.
         listed = Table(areas_among(whole, area), "sample", whole.notes)
     else:
@@ -210,30 +248,17 @@ def read_survey(
     if known.sizes is not None:
         fault = f"The sample is larger than the population size {size!r}"
         known.refuse(n > known.sizes, fault, "Check the sizes and the area labels.")
-    kept_weights = None if weights is None else table.numbers(weights)
-    return Survey(table, known, codes, kept_weights, whole, keep)
-
-
-def cluster_labels(table: Table, clusters: Key) -> pd.Series:
-    """Several columns name a cluster together. They are not the stages of a design."""
-    labels = table.labels(clusters)
-    *outer, last = names_of(clusters)
-    if outer and labels.is_unique:
-        raise InputError(
-            f"Together, {listing(names_of(clusters))} would make each row a cluster of its own. "
-            "If they are stages of sampling, name only the first."
-        )
-    if outer and labels.nunique() == table.column(last).nunique():
-        table.note(
-            f"{last!r} alone tells the clusters apart. If {listing(outer)} is an earlier stage of "
-            "sampling, name only that."
-        )
-    return labels
+    if weights is None:
+        return Survey(table, known, codes, None, whole, keep)
+    factor = _factor_to_sizes(whole, weights, known, n)
+    return Survey(table, known, codes, factor * table.numbers(weights), whole, keep, factor)
 
 
 def whole_number(name: str, value: object, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+        raise InputError(
+            f"{option(name)} must be a whole number of at least {least}, not {value!r}."
+        )
     return int(value)
 
 
@@ -250,6 +275,7 @@ def finite_number(name: str, value: object, above: float = -np.inf, below: float
             if np.isfinite(end)
         ]
         raise InputError(
-            f"{name} must be a finite number {' and '.join(limits)}".strip() + f", not {value!r}."
+            f"{option(name)} must be a finite number {' and '.join(limits)}".strip()
+            + f", not {value!r}."
         )
     return float(value)

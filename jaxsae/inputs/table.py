@@ -14,6 +14,7 @@ from ..errors import InputError, listing, suggestion
 from ..files.columns import FAULTS, VALUE_LABELS, Reading, ambiguity, percent_note
 from ..files.missing_codes import suspected
 from ..files.text_numbers import MISSING_TEXT, as_text, is_number
+from ..naming import either
 from .labels import distinct, joined
 
 Key = str | Sequence[str]  # a column of labels, or several that make a label together
@@ -56,6 +57,10 @@ def _as_frame(source: object, name: str) -> pd.DataFrame:
         return pd.DataFrame(source)
     except ValueError as error:
         raise InputError(f"{name} is not a table: {error}.") from None
+
+
+def _naming_a_code() -> str:
+    return either("name it in missing_codes= of read_table", "name it with --missing-code")
 
 
 def _fold(name: object) -> str:
@@ -163,7 +168,7 @@ class Table:
 
     def _note_codes(self, name: object, values: Floats) -> None:
         """Mention values that may stand for "missing" or "refused", and not for an amount."""
-        remedy = "If one means that there is no answer, name it in missing_codes= of read_table."
+        remedy = f"If one means that there is no answer, {_naming_a_code()}."
         labelled = self.frame.attrs.get(VALUE_LABELS, {}).get(name, {})
         present = [code for code in labelled if not isinstance(code, str) and code in values]
         if set(present) - {0, 1}:
@@ -206,15 +211,17 @@ class Table:
         remedy = "Recode it as numbers, or as yes and no."
         if reading.is_numeric:
             remedy = (
-                "Correct it, or name it in missing_codes= of read_table. If the column holds "
-                "categories, put C() around it in a formula."
+                f"Correct it, or {_naming_a_code()}. If the column holds categories, put C() "
+                + either("around it in a formula.", "around it in --formula, or give its --shares.")
             )
         shown = listing([reading.levels[place] for place in markers], 3)
         self.refuse(np.isin(codes, markers), name, f"not a number ({shown})", remedy)
         if cell := reading.ambiguous_cell():
             doubt = ambiguity(cell, name, self.name)
             if any("," in str(level) for level in reading.levels):
-                raise InputError(f"{doubt} Convert the column to numbers.")
+                raise InputError(
+                    doubt + either(" Convert the column to numbers.", " Pass --decimal.")
+                )
             self.note(f"{doubt} The point was taken as decimal.")
         if reading.sign == "%":
             self.note(percent_note(name))

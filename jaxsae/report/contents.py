@@ -12,7 +12,8 @@ from ..results.disclosure import concealed, disclosure_notes
 from ..results.model import ModelResult
 from ..results.posterior import Posterior
 from ..results.quality import Quality
-from ..results.result import Result, Results
+from ..results.result import Result
+from ..results.several import Results
 from .glossary import parameter_in_words
 
 Named = Result | Mapping[str, Result]
@@ -80,7 +81,7 @@ class Contents:
         first = next(iter(given))
         comparison = results if isinstance(results, Comparison) else None
         if direct is None and comparison is not None:
-            direct = next((fit for fit in given.values() if fit.method == "direct"), None)
+            direct = next((fit for fit in given.values() if fit._is_direct), None)
         if isinstance(direct, Result):
             direct = dict.fromkeys([first] if comparison is None else given, direct)
         named = with_indicators(given)
@@ -89,10 +90,10 @@ class Contents:
         usable = {
             name: fit
             for name, fit in found.items()
-            if fit is not None and not named[name].method.startswith("direct")
+            if fit is not None and not named[name]._is_direct
         }
         settings = settings or getattr(given[first], "settings", None) or {}
-        models = {name: fit for name, fit in named.items() if not fit.method.startswith("direct")}
+        models = {name: fit for name, fit in named.items() if not fit._is_direct}
         cautions = [
             note
             for name, fit in models.items()

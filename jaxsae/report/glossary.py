@@ -2,65 +2,7 @@
 
 import re
 
-_BAYES = (
-    "The model is fitted by hierarchical Bayes, so the intervals allow for the uncertainty in all "
-    "its parameters."
-)
-_BY_SAMPLE = "An area with a larger sample relies more on its own data, and less on the model."
-# By how a result's ``method`` starts. The first match counts.
-METHODS: dict[str | tuple[str, ...], str] = {
-    "gcdp": (
-        "Each area is estimated by reweighting the whole sample, with extra weight on the area's "
-        "own units, so that it agrees with whatever was given as known about that area. The "
-        "interval allows for how much the areas differ in ways that nothing known explains."
-    ),
-    "direct": (
-        "Each area is estimated from its own sampled units alone. No model is assumed, so areas "
-        "with few units are imprecise, and those with none have no estimate."
-    ),
-    "Dirichlet posterior": (
-        "Each area is estimated by an average of its own sample and the whole sample. No census "
-        "facts are used."
-    ),
-    ("Census EB", "Molina-Rao EB"): (
-        "A model fitted to the survey predicts the outcome of every unit in the census, from its "
-        "characteristics and its area. Each area's figure is computed from those predictions."
-    ),
-    ("Fay-Herriot", "spatial Fay-Herriot", "two-level Fay-Herriot", "James-Stein"): (
-        "Each area's direct survey estimate is averaged with what a regression across the areas "
-        f"predicts for it. {_BY_SAMPLE}"
-    ),
-    "Rao-Yu": (
-        "Each direct survey estimate is averaged with what a regression, and the same area's "
-        f"estimates at other times, predict for it. {_BY_SAMPLE}"
-    ),
-    ("nested error", "pseudo-EBLUP", "two-level"): (
-        "A regression fitted to all sampled units predicts each area from its known averages, and "
-        f"is corrected by what the area's own units show. {_BY_SAMPLE}"
-    ),
-    "survey regression": (
-        "Each area's sample mean is corrected for the known ways in which its sample differs from "
-        "its population. It relies on the area's own units, so an unsampled area has no estimate."
-    ),
-    "synthetic": (
-        "A regression fitted to all sampled units predicts each area from its known averages. "
-        "Whatever else sets an area apart is ignored."
-    ),
-    "composite": (
-        f"Each area's sample mean is averaged with what a regression predicts for it. {_BY_SAMPLE}"
-    ),
-    "logistic-normal": (
-        "Each area's sample proportion is pulled toward what a logistic regression across the "
-        f"areas predicts for it. {_BY_SAMPLE}"
-    ),
-    "HB logistic": (
-        "A multilevel logistic regression predicts the outcome for every kind of unit, and these "
-        f"are added up by their numbers in each area's population. {_BAYES}"
-    ),
-    ("HB", "pseudo-HB"): (
-        f"Each area's own data are combined with what the other areas suggest for it. {_BAYES}"
-    ),
-}
+from ..methods import method_behind
 
 # A short heading, and a sentence.
 COLUMNS = {
@@ -178,8 +120,9 @@ def quantity_in_words(name: str) -> str:
     return f"{outcome}: {kind} ({'line ' if kind.startswith('poverty') else ''}{value})"
 
 
-def method_in_words(method: str) -> str:
-    return next((text for start, text in METHODS.items() if method.startswith(start)), "")
+def method_in_words(title: str) -> str:
+    method = method_behind(title)
+    return "" if method is None else method.words
 
 
 def parameter_in_words(name: str) -> str:

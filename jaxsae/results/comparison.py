@@ -9,7 +9,8 @@ from ..errors import InputError
 from ..inputs.labels import match
 from .display import as_html
 from .quality import GRADES, Quality
-from .result import Result, Results
+from .result import Result
+from .several import Results
 
 MEAN = "mean"
 

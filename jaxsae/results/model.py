@@ -1,18 +1,22 @@
 """The result of fitting a parametric model."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
-from typing import TypedDict
+from dataclasses import dataclass, field, replace
+from typing import Self, TypedDict
 
 import numpy as np
 import pandas as pd
 
 from ..arrays import Floats
+from ..errors import InputError
+from ..inputs.doubts import first_status
 from ..inputs.survey import Areas
 from .checks import Check, explained, normality
-from .result import Result, first_status
+from .deferred import Deferred
+from .result import Result
+from .storage import storable
 
 
+@storable("model")
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class ModelResult(Result):
     """A ``Result`` with the model's diagnostics.
@@ -27,7 +31,7 @@ class ModelResult(Result):
     residuals: pd.Series
     _observations: int
     # Refits without each area: the parameters, and Cook's distance for the coefficients.
-    _deletions: Callable[[], tuple[Floats, Floats]]
+    _deletions: Deferred[tuple[Floats, Floats]] | None = None
     # Standardised predictions, by the name of their level. The areas' are NaN without a sample.
     _effects: dict[str, Floats] = field(default_factory=dict)
     _explained: dict[str, float] = field(default_factory=dict)  # kinds of R-squared
@@ -43,7 +47,12 @@ class ModelResult(Result):
 
     def influence(self) -> pd.DataFrame:
         """Return Cook's distance for each area, and the parameters fitted without it."""
-        params, distance = self._deletions()
+        if self._deletions is None:
+            raise InputError(
+                "Influence needs the fit's own data, which neither an aggregate nor a saved result "
+                "has. Take it from the fit itself."
+            )
+        params, distance = self._deletions.value
         head = pd.DataFrame({"area": self.areas, "cooks_distance": distance})
         without = pd.DataFrame(params, columns=[f"{name} without" for name in self.params.index])
         return pd.concat([head, without], axis=1)
@@ -59,6 +68,21 @@ class ModelResult(Result):
         if "area" in self._effects:
             return self._effects["area"]
         return self.residuals.to_numpy() if self.residuals.index.equals(self.areas) else None
+
+    @property
+    def _is_of_units(self) -> bool:
+        return self._fitted is not None and not self.residuals.index.equals(self.areas)
+
+    @property
+    def _holds_records(self) -> bool:
+        """A unit's fitted value and its residual give its own value away."""
+        return self._is_of_units or super()._holds_records
+
+    def _for_saving(self, records: bool) -> Self:
+        kept = replace(super()._for_saving(records), _deletions=None)
+        if records or not self._is_of_units:
+            return kept
+        return replace(kept, residuals=pd.Series(dtype=float), _fitted=None)
 
     def _details(self) -> list[str]:
         table = pd.DataFrame(
@@ -76,7 +100,7 @@ class Described(TypedDict):
     log_likelihood: float
     residuals: pd.Series
     _observations: int
-    _deletions: Callable[[], tuple[Floats, Floats]]
+    _deletions: Deferred[tuple[Floats, Floats]] | None
     _effects: dict[str, Floats]
     _explained: dict[str, float]
     _fitted: Floats
@@ -105,5 +129,5 @@ def exact_fit(
         log_likelihood=np.nan,
         residuals=pd.Series(dtype=float),
         _observations=int(n.sum()),
-        _deletions=lambda: (np.tile(params, (len(areas), 1)), np.zeros(len(areas))),
+        _deletions=Deferred(tuple, [np.tile(params, (len(areas), 1)), np.zeros(len(areas))]),
     )

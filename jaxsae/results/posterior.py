@@ -1,46 +1,39 @@
 """Results that hold draws, and what can be derived from them."""
 
-import os
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
-from typing import TYPE_CHECKING, NamedTuple, Self, TypedDict, cast
+from typing import TYPE_CHECKING, NamedTuple, Self, TypedDict
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy.sparse import csr_array
 from scipy.special import ndtri
 
 from ..arrays import Floats
 from ..diagnostics import MOST_RHAT, diagnose
-from ..errors import DisclosureWarning, InputError, optional_module, require_choice, warn
-from ..inputs.labels import match
+from ..errors import InputError, optional_module, require_choice
+from ..inputs.doubts import flag
 from ..inputs.survey import Areas, finite_number
+from ..naming import either, option
 from . import intervals, storage
 from .benchmarking import Benchmark
 from .deferred import Deferred, resolved
-from .disclosure import LEAST_SAMPLE, concealed
 from .quality import Quality
-from .result import (
-    Columns,
-    Interval,
-    Limits,
-    Result,
-    all_ok,
-    flag,
-    graded,
-    listed_areas,
-    require_additive,
-)
+from .quantity import Quantity
+from .result import Columns, Interval, Result
 
 if TYPE_CHECKING:
     import xarray
-    from scipy.sparse import csr_array
+
+Limits = tuple[Floats | float, Floats | float]  # for each area, or one pair for all
 
 INTERVALS = ("calibrated", "posterior", "hpd", "wdp", "wdp_simulated")
 _ENOUGH_DRAWS = 50, 200  # a tenth of the draws must be effective, but within these limits
 _RESOLUTION = 1e-13  # draws that differ by less than this share of their size are equal
 
 
+@storage.storable("reweighting")
 class Reweighting(NamedTuple):
     """What the weighted Dirichlet intervals need from a ``gcdp`` fit."""
 
@@ -49,6 +42,7 @@ class Reweighting(NamedTuple):
     mean_weights: Floats | Deferred[Floats] | None
 
 
+@storage.storable("posterior")
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Posterior(Result):
     """A sampled result, with draws shaped (chain, draw, area)."""
@@ -63,8 +57,7 @@ class Posterior(Result):
     parameter_draws: dict[str, Floats] = field(default_factory=dict)
     _widened_draws: Floats | None = None  # if absent, ``draws`` times ``_widening`` within range
     _widening: Floats | float = 1.0
-    _range: Limits = (-np.inf, np.inf)
-    _certain: Limits = (-np.inf, np.inf)  # limits that not even a benchmark may cross
+    _range: Limits = (-np.inf, np.inf)  # that widening keeps to, though a benchmark need not
     _reweighting: Reweighting | None = None
     _units: pd.DataFrame | Deferred[pd.DataFrame] | None = None
     _independent: bool = False  # the draws come from no chain, so each counts in full
@@ -78,7 +71,10 @@ class Posterior(Result):
     def mean_weights(self) -> Floats:
         """The posterior mean weight (area, unit) of each row of ``units``."""
         if self._reweighting is None or self._reweighting.mean_weights is None:
-            raise InputError("Mean weights were not kept. Run gcdp with mean_weights=True.")
+            raise InputError(
+                "Mean weights were not kept. "
+                f"{either('Pass mean_weights=True', 'Use --interval wdp')}."
+            )
         return resolved(self._reweighting.mean_weights)
 
     @property
@@ -123,7 +119,7 @@ class Posterior(Result):
             interval: Another kind of interval than was chosen when fitting.
             quality: A rule by which to add the column ``quality``.
         """
-        return graded(self._summary(level, interval), quality)
+        return self._graded(self._summary(level, interval), quality)
 
     def _summary(self, level: float, interval: str | None = None) -> Columns:
         interval = interval or self.interval
@@ -151,86 +147,42 @@ class Posterior(Result):
         if kind == "calibrated" and self._widened_draws is None and np.any(self._widening != 1):
             sd = sd * self._widening
             ends = self._widened(ends, self._widening)
-        return sd, ends[0], ends[1]
+        lower, upper = ends if kind.startswith("wdp") else map(self._in_range, ends)
+        return sd, lower, upper
 
-    def _combine(self, labels: list, matrix: "csr_array", name: str, limits: Limits) -> "Posterior":
-        """Return linear combinations (rows of a sparse matrix) of the areas, draw by draw."""
+    def _sd_of_sums(self, weights: csr_array) -> Floats:
+        return sd_of((weights @ self._calibrated.T).T)
+
+    def _sums(self, weights: csr_array, plain: Result) -> "Posterior":
+        """Draws are combined one by one, so the uncertainty that areas share is carried along."""
 
         def combined(draws: Floats) -> Floats:
-            return (matrix @ draws.reshape(self._flat.shape).T).T.reshape(*draws.shape[:2], -1)
+            return (weights @ draws.reshape(self._flat.shape).T).T.reshape(*draws.shape[:2], -1)
 
         # Without calibrated draws, one factor for the whole keeps a benchmarked total exact.
         variance = sd_of(self._flat) ** 2
-        plain = matrix.power(2) @ variance
-        wide = matrix.power(2) @ (variance * self._factor**2)
-        widening = np.sqrt(np.divide(wide, plain, out=np.ones(len(labels)), where=plain > 0))
-        members = abs(matrix.sign())
-        status = all_ok(len(labels))
-        status[members @ (self.status != "ok") > 0] = "includes a doubtful area"
-        areas = listed_areas(labels, name)
-        resolution = 1e-6 * np.sqrt(np.nanmax(plain, initial=0))
-        fields = judge(
-            combined(self.draws), areas, status, resolution, independent=self._independent
-        )
-        fields["sd"] = fields["sd"] * widening
+        narrow = weights.power(2) @ variance
+        wide = weights.power(2) @ (variance * self._factor**2)
+        widening = np.sqrt(np.divide(wide, narrow, out=np.ones(len(wide)), where=narrow > 0))
+        resolution = 1e-6 * np.sqrt(np.nanmax(narrow, initial=0))
+        draws = combined(self.draws)
+        judged = judge(draws, plain._areas, plain.status, resolution, independent=self._independent)
+        judged["estimate"] = plain.estimate
+        judged["sd"] = judged["sd"] * widening
         widened = None if self._widened_draws is None else combined(self._widened_draws)
         if widened is not None and self.interval == "calibrated":
-            fields["sd"] = sd_of(widened.reshape(-1, len(labels)))
+            judged["sd"] = sd_of(widened.reshape(-1, len(wide)))
+        reach = Quantity("mean", *self._range).combined(weights, "mean")
+        inherited: dict = {field.name: getattr(plain, field.name) for field in fields(plain)}
+        inherited.update(judged)
         return Posterior(
-            method=f"{self.method}, {name}",
-            notes=areas.table.notes,
-            n=(members @ self.n).astype(self.n.dtype),
+            **inherited,
             interval=self.interval if self.interval in INTERVALS[:3] else "posterior",
             _widened_draws=widened,
             _widening=widening,
-            _range=limits,
+            _range=(reach.low, reach.high),
             _independent=self._independent,
-            **fields,
         )
-
-    def aggregate(
-        self, by: object = None, *, size: object = None, total: bool = False
-    ) -> "Posterior":
-        """Return size-weighted means, or totals, over groups of areas or over all of them.
-
-        Draws are combined one by one, so the uncertainty that areas share is carried along.
-
-        Args:
-            by: A column of the areas table, a list of several, or a group for each area. By
-                default, all areas are one group.
-            size: The areas' population sizes, if the fit was not given them.
-            total: Return each group's total, in place of its mean.
-
-        Returns:
-            A ``Posterior`` with a row for each group.
-        """
-        if self.settings.get("additive") is False:
-            raise InputError(
-                "This indicator is not a mean, so averaging it over areas would not give its value "
-                "for the group. Fit with the groups as areas."
-            )
-        codes, labels = self._groups(by)
-        limits: Limits = (-np.inf, np.inf)
-        are_totals = self.settings.get("additive") == "sum"
-        if not total and not are_totals:
-            limits = np.min(self._range[0]), np.max(self._range[1])
-        matrix = self._group_weights(codes, size, total, are_totals)
-        return self._combine(labels, matrix, "aggregates", limits)
-
-    def difference(self, first: object, second: object) -> "Posterior":
-        """Return the posterior of one area's value less another's.
-
-        Args:
-            first: An area's label.
-            second: The label of the area that is subtracted.
-        """
-        from scipy.sparse import csr_array
-
-        places = [
-            match([label], list(self.areas), "The difference")[0] for label in (first, second)
-        ]
-        matrix = csr_array(([1.0, -1.0], ([0, 0], places)), shape=(1, len(self.areas)))
-        return self._combine([f"{first} - {second}"], matrix, "difference", (-np.inf, np.inf))
 
     def exceedance(self, threshold: float) -> pd.DataFrame:
         """Return each area's probability of lying above the threshold.
@@ -263,18 +215,21 @@ class Posterior(Result):
         estimate = triple_goal(self._calibrated)
         return pd.DataFrame(self._by_label({"estimate": estimate, "status": self.status}))
 
-    def _benchmark_terms(self) -> tuple[bool, Limits]:
-        require_additive(self.settings.get("additive", True))
-        return self.settings.get("additive") == "sum", self._certain
+    @property
+    def _certain(self) -> Limits:
+        return self._quantity.low, self._quantity.high
 
     def _benchmarked(self, benchmark: Benchmark, by_draw: bool) -> Self:
-        return (
-            self._moved_by_draw(benchmark) if by_draw else self._moved_to(benchmark(self.estimate))
-        )
+        if by_draw:
+            return self._moved_by_draw(benchmark)
+        return self._moved_to(benchmark(self.estimate, benchmark.targets))
 
     def _moved_by_draw(self, benchmark: Benchmark) -> Self:
-        draws = benchmark(self.draws)
-        widened = benchmark(self.calibrated_draws) if self._is_widened else None
+        # Each benchmark adds a note, so a second one has other random numbers than the first.
+        generator = np.random.default_rng([self.settings.get("seed", 0), len(self.notes)])
+        targets = benchmark.drawn(len(self._flat), generator)
+        draws = benchmark(self.draws, targets)
+        widened = benchmark(self.calibrated_draws, targets) if self._is_widened else None
         flat = draws.reshape(self._flat.shape)
         sd = sd_of(flat if widened is None else widened.reshape(flat.shape))
         return replace(
@@ -335,55 +290,19 @@ class Posterior(Result):
         }
         return library.Dataset(variables, coordinates)
 
-    def _without_records(self) -> "Posterior":
-        reweighting = self._reweighting
-        if reweighting is not None:  # the WDP interval needs only their number
-            blanks = np.full(len(resolved(reweighting.values)), np.nan)
-            reweighting = Reweighting(blanks, reweighting.variance, None)
-        others = {name: part._without_records() for name, part in self.indicators.items()}
+    @property
+    def _holds_records(self) -> bool:
+        return self._units is not None or self._reweighting is not None or super()._holds_records
+
+    def _for_saving(self, records: bool) -> Self:
+        kept = super()._for_saving(records)
+        if records or self._reweighting is None:
+            return kept
+        values, variance, _ = self._reweighting
+        blanks = np.full(len(resolved(values)), np.nan)  # the WDP interval needs only their number
         kind = "wdp" if self.interval == "wdp_simulated" else self.interval
-        bare = replace(
-            self, indicators=others, interval=kind, _reweighting=reweighting, _units=None
-        )
-        return concealed(bare, LEAST_SAMPLE)
-
-    def save(self, path: str | os.PathLike[str], *, records: bool = True) -> None:
-        """Write the draws, settings and notes to a file that ``jaxsae.load`` opens.
-
-        Args:
-            path: The file, whose name should end with ``.npz``.
-            records: Keep the survey's own records, which ``units`` and ``mean_weights`` need. The
-                file is then as confidential as the survey, and a ``DisclosureWarning`` says so.
-        """
-        storage.write(self if records else self._without_records(), path, _KINDS)
-        if records and (self._units is not None or self._reweighting is not None):
-            warn(
-                f"{path} holds the survey's own records, so keep it confidential. For a file to "
-                "pass on, save with records=False.",
-                DisclosureWarning,
-            )
-
-
-_KINDS = storage.Kinds(Posterior, Reweighting)
-
-
-def load(path: str | os.PathLike[str]) -> Posterior:
-    """Open what ``Posterior.save`` wrote. Nothing in the file is executed.
-
-    Args:
-        path: The file.
-
-    Returns:
-        The ``Posterior``, with its indicators.
-
-    Example:
-        >>> import jaxsae
-        >>> sample, areas = jaxsae.demo_data()
-        >>> fit = jaxsae.gcdp(sample, "income", "county", areas, size="N")
-        >>> fit.save("income.npz")
-        >>> again = jaxsae.load("income.npz")
-    """
-    return cast(Posterior, storage.read(path, _KINDS))
+        reweighting = Reweighting(blanks, variance, None)
+        return replace(kept, interval=kind, _reweighting=reweighting, _units=None)
 
 
 def mean_and_sd(draws: Floats) -> tuple[Floats, Floats]:
@@ -434,7 +353,10 @@ def judge(
     hidden = ess if most_ess is None else np.where(mcse == 0, ess, np.minimum(ess, most_ess))
     why = "No draw could be made for {}. Remove or loosen a constraint there."
     flag(status, areas, np.isnan(estimate), "failed", why)
-    why = "The chains mixed poorly in {}, so do not rely on the results there. Raise num_samples."
+    why = (
+        "The chains mixed poorly in {}, so do not rely on the results there. "
+        f"Raise {option('num_samples')}."
+    )
     enough = np.clip(len(flat) / 10, *_ENOUGH_DRAWS)
     flag(status, areas, ~((hidden >= enough) & (rhat < MOST_RHAT)), "poor mixing", why)
     return Judged(

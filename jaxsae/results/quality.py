@@ -5,12 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy.special import ndtri, stdtrit
 
+from ..arrays import Floats
 from ..errors import InputError
 from ..inputs.survey import finite_number
 
 GRADES = "publish", "caution", "withhold"
 CV_LIMITS = 0.166, 0.333  # Statistics Canada's limits for publishing freely, and at all
+_USUAL_TAIL = 0.975
+_LEAST_FREEDOM = 2.5  # an sd from two or three units may be a small part of the true one
 _MOST_CV = 2  # a limit above this is in percents
 
 
@@ -19,7 +23,9 @@ class Quality:
     """The rule that grades each estimate as ``publish``, ``caution`` or ``withhold``.
 
     An estimate whose status is not ``ok`` gets ``caution`` at best. One with no standard error, or
-    with a standard error of zero that is not to be trusted, gets ``withhold``.
+    with a standard error of zero that is not to be trusted, gets ``withhold``. Where the sd rests
+    on few sampling units, the CV is first raised as a t interval's length is, and with three or
+    fewer the grade is ``caution`` at best.
 
     Args:
         cv: The largest coefficients of variation, as shares, for ``publish`` and for ``caution``.
@@ -53,13 +59,16 @@ class Quality:
         given = [limits for limits in (self.margin, self.cv) if limits is not None]
         return given[0] if given else CV_LIMITS
 
-    def _grades(self, table: pd.DataFrame) -> NDArray[np.object_]:
-        measure = np.where(table["sd"] == 0, 0, table["cv"])
+    def _grades(self, table: pd.DataFrame, freedom: Floats | float) -> NDArray[np.object_]:
+        is_exact = table["sd"] == 0
+        unsureness = stdtrit(freedom, _USUAL_TAIL) / ndtri(_USUAL_TAIL)
+        measure = np.where(is_exact, 0, table["cv"] * unsureness)
         if self.margin is not None:
             measure = (table["upper"] - table["lower"]) / 2
         ranks = np.searchsorted(self._limits, measure)  # NaN comes last
-        least = np.where(table["sd"] == 0, GRADES.index("withhold"), GRADES.index("caution"))
-        ranks = np.where(table["status"] == "ok", ranks, np.maximum(ranks, least))
+        least = np.where(is_exact, GRADES.index("withhold"), GRADES.index("caution"))
+        is_sound = (table["status"] == "ok") & (is_exact | (freedom >= _LEAST_FREEDOM))
+        ranks = np.where(is_sound, ranks, np.maximum(ranks, least))
         return np.array(GRADES, object)[ranks]
 
     def __str__(self) -> str:

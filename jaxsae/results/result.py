@@ -1,36 +1,54 @@
-"""Estimates with a standard error for each area."""
+"""Estimates for each area, and all that can be derived from them, whatever method made them."""
 
-from collections.abc import Callable, Mapping
+import os
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from html import escape
-from typing import TYPE_CHECKING, Self, TypeAlias, TypeVar, cast
+from typing import Protocol, Self, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse import csr_array
 from scipy.special import ndtri
 
 from ..arrays import Floats
-from ..errors import InputError, require_choice, suggestion, warn
-from ..inputs.labels import distinct, joined, match
+from ..errors import DisclosureWarning, InputError, require_choice, suggestion, warn
+from ..inputs.doubts import Doubt, Status, all_ok, flag
+from ..inputs.labels import match
 from ..inputs.maps.proximity import read_proximity
 from ..inputs.survey import Areas, finite_number
-from ..inputs.table import Key, Table
-from .benchmarking import Benchmark, group_figures
+from ..inputs.table import Table
+from ..naming import argument, either
+from . import grouping, storage
+from .benchmarking import Benchmark, read_benchmark
 from .checks import Check, against_direct, morans_i, standardised_gaps
-from .covariance import ErrorCovariance
+from .deferred import Deferred, resolved
+from .disclosure import LEAST_SAMPLE, concealed
 from .display import MOST_ROWS, as_html, readable
+from .errors import Errors
+from .interval_shapes import Normal, OfSums, Shape, Tabulated
+from .overall import Overall
 from .quality import Quality
-
-if TYPE_CHECKING:
-    from scipy.sparse import csr_array
+from .quantity import Quantity
 
 Columns: TypeAlias = dict[str, NDArray | pd.Index]
 Interval = tuple[Floats, Floats, Floats]  # sd, lower, upper
-Limits = tuple[Floats | float, Floats | float]  # for each area, or one pair for all
 Figures: TypeAlias = float | str | Mapping[object, float] | pd.Series | None
 
 
+class Source(Protocol):
+    """The units behind a result, from which it can estimate other domains afresh."""
+
+    def regrouped(self, areas: Areas, by: object) -> "Result | None":
+        """Return None if these groups cannot be estimated so."""
+
+    @property
+    def can_be_saved(self) -> bool: ...
+
+
+@storage.storable("result")
 @dataclass(frozen=True, repr=False, eq=False, kw_only=True)
 class Result:
     """The estimates of one quantity in every area. ``fit[name]`` gives another indicator's.
@@ -51,22 +69,29 @@ class Result:
     n: NDArray
     estimate: Floats
     sd: Floats
-    status: NDArray[np.object_]
+    status: Status
     params: pd.Series = field(default_factory=lambda: pd.Series(dtype=float))
     notes: list[str] = field(default_factory=list)
     _columns: Columns = field(default_factory=dict)
-    # Maps a normal deviate to each area's limit, where the interval is not symmetric.
-    _limit: Callable[[float], Floats] | None = None
-    _direct: tuple[Floats, Floats] | None = None  # area-level data's estimates and their sds
-    _errors: Callable[[], ErrorCovariance] | None = None  # only an aggregate needs it
-    # Estimates other domains afresh, from each area's group and the groups' own table.
-    _regroup: Callable[[NDArray[np.intp], Areas], "Result"] | None = None
     indicators: dict[str, "Result"] = field(default_factory=dict)
-    _additive: bool | str = True  # over areas: as a mean, as a "sum", or not at all
+    _quantity: Quantity = field(default_factory=Quantity)
+    _errors: Errors | Deferred[Errors] | None = (
+        None  # for their correlations; None if there are none
+    )
+    _shape: Shape = field(default_factory=Normal)
+    _freedom: Floats | float = np.inf  # the degrees of freedom behind each sd
+    _source: Source | None = None
+    _is_direct: bool = False  # each estimate rests on its own area's sample alone
+    _direct: tuple[Floats, Floats] | None = None  # area-level data's estimates and their sds
+    _overall: Overall | None = None
 
     def __getitem__(self, name: str) -> Self:
         if name not in self.indicators:
-            hint = suggestion(name, self.indicators) if self.indicators else "Pass indicators=."
+            hint = (
+                suggestion(name, self.indicators)
+                if self.indicators
+                else f"Pass {argument('indicators')}."
+            )
             raise InputError(f"This fit has no indicator {name!r}. {hint}")
         return cast(Self, self.indicators[name])
 
@@ -75,6 +100,13 @@ class Result:
         """The areas' labels, in the order of every array."""
         return self._areas.labels
 
+    @property
+    def _doubts(self) -> list[Doubt]:
+        """Those that stand behind some status."""
+        words = set(self.status)
+        raised = {d.sentence: d for d in [*self._areas.doubts.values(), *self._areas.flagged]}
+        return [d for d in raised.values() if d.status in words and d.sentence in self.notes]
+
     def summary(self, level: float = 0.95, *, quality: Quality | None = None) -> pd.DataFrame:
         """Return a table with a row for each area.
 
@@ -82,13 +114,25 @@ class Result:
             level: The level of the intervals.
             quality: A rule by which to add the column ``quality``.
         """
-        return graded(self._summary(level), quality)
+        return self._graded(self._summary(level), quality)
+
+    def _graded(self, columns: Columns, quality: Quality | None) -> pd.DataFrame:
+        table = pd.DataFrame(columns)
+        if quality is not None:
+            table["quality"] = quality._grades(table, self._freedom)
+        return table
 
     def _summary(self, level: float) -> Columns:
         """The summary's columns. A study reads these, since a DataFrame costs as much as a fit."""
         z = float(ndtri((1 + finite_number("level", level, 0, 1)) / 2))
-        limit = self._limit or (lambda z: self.estimate + z * self.sd)
-        return self._table((self.sd, limit(-z), limit(z)), {})
+        lower, upper = (self._shape.limit(self.estimate, self.sd, end) for end in (-z, z))
+        if getattr(self._shape, "keeps_in_range", True):
+            lower, upper = self._in_range(lower), self._in_range(upper)
+        return self._table((self.sd, lower, upper), {})
+
+    def _in_range(self, limit: Floats) -> Floats:
+        low = np.fmin(self._quantity.low, self.estimate)
+        return np.clip(limit, low, np.fmax(self._quantity.high, self.estimate))
 
     def _table(self, interval: Interval, diagnostics: dict[str, Floats]) -> Columns:
         sd, lower, upper = interval
@@ -104,7 +148,8 @@ class Result:
     def checks(self, direct: "Result | None" = None, proximity: object = None) -> pd.DataFrame:
         """Return what can be checked of the model, as a table.
 
-        A parametric model gives R-squared and the normality of its residuals and effects. With
+        A model of units sets its overall figure beside the design's. A parametric model gives
+        R-squared and the normality of its residuals and effects. With
         direct estimates come Brown's checks of fit and of bias, and with neighbours, Moran's I.
 
         Args:
@@ -114,7 +159,7 @@ class Result:
         Returns:
             A row for each check, with its ``statistic``, its ``p_value`` and its ``meaning``.
         """
-        found = self._model_checks()
+        found = self._model_checks() + ([self._overall.check()] if self._overall else [])
         theirs = self._direct_figures(direct)
         residuals = self._area_residuals()
         if theirs is not None:
@@ -142,7 +187,13 @@ class Result:
         estimate, sd = self._direct
         status = np.where(np.isnan(estimate), "no sample", all_ok(len(sd)))
         return Result(
-            method="direct", _areas=self._areas, n=self.n, estimate=estimate, sd=sd, status=status
+            method="direct",
+            _areas=self._areas,
+            n=self.n,
+            estimate=estimate,
+            sd=sd,
+            status=status,
+            _is_direct=True,
         )
 
     def _direct_figures(self, direct: "Result | None") -> tuple[Floats, Floats] | None:
@@ -157,58 +208,71 @@ class Result:
         figures[:, places] = direct.estimate[sampled], direct.sd[sampled]
         return figures[0], figures[1]
 
-    def _sizes(self, size: object) -> Floats:
-        if isinstance(size, str):
-            return self._areas.positive(size)
-        if size is None:
-            if self._areas.sizes is None:
-                raise InputError("This needs the areas' population sizes. Pass size=.")
-            return self._areas.sizes
-        sizes = np.asarray(self._by_area(size, "size"), float)
-        self._areas.refuse(
-            ~(np.isfinite(sizes) & (sizes > 0)), "size is not positive", "Correct it."
+    @property
+    def _covariance(self) -> Errors:
+        if self._errors is None:
+            return Errors.independent(self.sd**2)
+        return resolved(self._errors).with_sd(self.sd)
+
+    def _sd_of_sums(self, weights: csr_array) -> Floats:
+        return np.sqrt(self._covariance.combined(weights).variance())
+
+    def _sums(self, weights: csr_array, plain: "Result") -> "Result":
+        """Give the ``plain`` result of some weighted sums its errors."""
+        errors = self._covariance.combined(weights)
+        terms = csr_array(weights.multiply(self.sd)).power(2)
+        unsureness = terms.power(2) @ np.broadcast_to(1 / self._freedom, len(self.sd))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            freedom = np.where(unsureness > 0, terms.sum(axis=1) ** 2 / unsureness, np.inf)
+        shape = self._shape
+        if not isinstance(shape, Normal):
+            shape = OfSums(shape, self.estimate, self.sd, weights)
+        sd = np.sqrt(errors.variance())
+        return replace(plain, sd=sd, _errors=errors, _shape=shape, _freedom=freedom)
+
+    def _combined(
+        self, weights: csr_array, areas: Areas, name: str, total: bool = False
+    ) -> "Result":
+        """Return weighted sums of the areas, as a result for these new ones."""
+        members = abs(weights.sign())
+        status = all_ok(len(areas))
+        status[members @ (self.status != "ok") > 0] = "includes a doubtful area"
+        areas.table.notes[:] = self.notes
+        plain = Result(
+            method=f"{self.method}, {name}",
+            _areas=areas,
+            n=(members @ self.n).astype(self.n.dtype),
+            estimate=weights @ self.estimate,
+            sd=np.zeros(len(areas)),
+            status=status,
+            notes=areas.table.notes,
+            _quantity=self._quantity.combined(weights, "sum" if total else self._quantity.adds),
+            _is_direct=self._is_direct,
+            _overall=self._overall,
         )
-        return sizes
+        return self._sums(weights, plain)._with_changes()
 
-    def _by_area(self, values: object, name: str) -> NDArray:
-        """Line up a mapping from labels, or a sequence in the areas' order."""
-        if isinstance(values, dict | pd.Series):
-            given = {joined(k) if isinstance(k, tuple) else k: v for k, v in values.items()}
-            lined = pd.Series(given).reindex(self.areas)
-            self._areas.refuse(lined.isna().to_numpy(), f"{name} is missing", "Index it by area.")
-            return lined.to_numpy()
-        if np.asarray(values, object).shape != (len(self.areas),):
-            raise InputError(f"{name} needs one value for each of the {len(self.areas)} areas.")
-        return np.asarray(values)
-
-    def _groups(self, by: object) -> tuple[NDArray[np.intp], list]:
-        """``by`` is None or "all", columns of the areas table, or a group for each area."""
-        if by is None or (isinstance(by, str) and by == "all"):
-            return np.zeros(len(self.areas), np.intp), ["all"]
-        is_key = isinstance(by, list | tuple) and all(
-            isinstance(name, str) and self._areas.table.has(name) for name in by
-        )
-        if isinstance(by, str) or is_key:
-            return self._areas.having(cast(Key, by)).groups(cast(Key, by))
-        groups = pd.Series(self._by_area(by, "by"))
-        self._areas.refuse(groups.isna().to_numpy(), "by is missing", "Give every area a group.")
-        return distinct(groups, "by")
-
-    def _group_weights(
-        self, codes: NDArray[np.intp], size: object, total: bool, are_totals: bool
-    ) -> "csr_array":
-        from scipy.sparse import csr_array
-
-        weights = np.ones(len(codes)) if are_totals else self._sizes(size)
-        if not total and not are_totals:
-            weights = weights / np.bincount(codes, weights)[codes]
-        return csr_array((weights, (codes, np.arange(len(codes)))))
+    def _with_changes(self) -> Self:
+        """If rows are places at times, add each one's change since the time before."""
+        if (timing := self._areas.timing) is None:
+            return self
+        rows = np.full((timing.place.max() + 1, len(timing.times) + 1), -1)
+        rows[timing.place, timing.time + 1] = np.arange(len(timing.place))
+        before = rows[timing.place, timing.time]
+        later = np.flatnonzero(before >= 0)
+        change, sd = np.full((2, len(before)), np.nan)
+        if len(later):
+            weights = grouping.subtracting(later, before[later], len(before))
+            change[later], sd[later] = weights @ self.estimate, self._sd_of_sums(weights)
+        return replace(self, _columns=self._columns | {"change": change, "change_sd": sd})
 
     def aggregate(self, by: object = None, *, size: object = None, total: bool = False) -> "Result":
         """Return estimates for groups of areas, or for all of them together.
 
         A model's estimates are averaged by population size, with an MSE that allows for the error
-        that they share. Direct estimates are made afresh from each group's own sample.
+        that they share. Totals are added up. Direct estimates are made afresh from each group's own
+        sample, and those of ``ebp`` from its census units, so those can be of any indicator. In a
+        panel each time is kept apart, under a label such as ``north/2024``.
 
         Args:
             by: A column of the areas table, a list of several, or a group for each area. By
@@ -218,32 +282,44 @@ class Result:
             total: Return each group's total, in place of its mean.
 
         Returns:
-            A result with a row for each group.
+            A result with a row for each group, and with those indicators that can be added up.
         """
-        codes, labels = self._groups(by)
-        groups = listed_areas(labels, "aggregates")
-        if self._regroup is not None:
-            if size is not None or total:
-                raise InputError("Direct aggregates use the weights. For totals, ask for a Total.")
-            return self._regroup(codes, groups)
-        if self._errors is None:
-            raise InputError(
-                "This result does not say how its areas' errors go together, so an aggregate would "
-                "have no sd. Estimate the groups as areas, or use another method."
-            )
-        weights = self._group_weights(codes, size, total, are_totals=False)
-        status = all_ok(len(labels))
-        status[codes[self.status != "ok"]] = "includes a doubtful area"
-        return Result(
-            method=f"{self.method}, aggregates",
-            _areas=groups,
-            n=np.bincount(codes, self.n).astype(self.n.dtype),
-            estimate=weights @ self.estimate,
-            sd=np.sqrt(self._errors().combined(weights)),
-            status=status,
-            notes=list(self.notes),
-            _additive="sum" if total else True,
+        if self._source is not None and size is None and not total:
+            afresh = self._source.regrouped(self._areas, by)
+            if afresh is not None:
+                return afresh
+        self._quantity.require_additive("a group's. Fit with the groups as areas.")
+        sizes = grouping.sizes_of(self._areas, size)
+        codes, groups = grouping.merged(self._areas, by, sizes)
+        weights = np.ones(len(codes))
+        if self._quantity.adds == "mean":
+            weights = grouping.required(sizes)
+            weights = weights if total else weights / np.bincount(codes, weights)[codes]
+        found = self._combined(grouping.summing(codes, weights), groups, "aggregates", total)
+        why = (
+            "Some areas of {} have no row at that time, so it is not comparable with other times. "
+            "Add those rows, with their estimates missing."
         )
+        lacks = grouping.lacks_areas(self._areas, codes, groups)
+        flag(found.status, groups, lacks, "areas missing at that time", why, quiet=True)
+        for name, part in self.indicators.items():
+            if part._quantity.adds is not None and not total:
+                found.indicators[name] = part.aggregate(by, size=size)
+        return found
+
+    def difference(self, first: object, second: object) -> "Result":
+        """Return one area's value less another's, with an sd that allows for the error they share.
+
+        Args:
+            first: An area's label.
+            second: The label of the area that is subtracted.
+        """
+        one, other = (match([name], list(self.areas), "The difference") for name in (first, second))
+        weights = grouping.subtracting(one, other, len(self.areas))
+        if not weights.count_nonzero():
+            raise InputError(f"A difference needs two areas, and both are {first!r}.")
+        areas = grouping.listed([f"{first} - {second}"], self._areas)
+        return self._combined(weights, areas, "difference")
 
     def benchmark(
         self,
@@ -253,12 +329,14 @@ class Result:
         size: object = None,
         method: str = "ratio",
         by: object = None,
+        sd: Figures = None,
     ) -> Self:
         """Adjust the estimates, so that they add up to figures that are known or published.
 
         The square of each area's adjustment is added to its MSE. With ``by``, a result that has
         draws is instead adjusted draw by draw, which takes the figures as exact. An area that was
-        wholly sampled stays as it is, and none crosses a limit that is known.
+        wholly sampled stays as it is, and none crosses a limit that is known. A group that is far
+        from its figure gets a doubtful status.
 
         Args:
             total: The population's total. With ``by``, a column of the areas table that holds the
@@ -269,58 +347,80 @@ class Result:
             method: ``"ratio"`` scales a group's estimates alike, and ``"difference"`` shifts them.
             by: The groups: a column of the areas table, a list of several, a group for each
                 area, or ``"all"``.
+            sd: The figures' own standard errors, if they are estimates, given as the figures are.
+                Each group then has that sd, and its areas share it.
 
         Returns:
             A result of the same kind, without the other indicators.
         """
         require_choice("method", method, ("ratio", "difference"))
-        if (total is None) == (mean is None):
-            raise InputError("Give either total= or mean= to benchmark to.")
-        are_totals, (low, high) = self._benchmark_terms()
-        sizes = self._sizes(size)
-        self._areas.refuse(
-            np.isnan(self.estimate), "There is no estimate", "Benchmarking needs all."
+        benchmark = read_benchmark(self, total, mean, size, method, by, sd)
+        table = self._areas.table
+        areas = replace(
+            self._areas,
+            table=Table(table.frame, table.name, [*self.notes, benchmark.note(self.estimate)]),
+            flagged=list(self._areas.flagged),
         )
-        codes, labels = self._groups(by)
-        if mean is None:
-            totals = group_figures(total, "total", self._areas, codes, labels)
-            targets = totals / np.bincount(codes, sizes)
-        else:
-            targets = group_figures(mean, "mean", self._areas, codes, labels)
-        is_census = self.n >= (np.inf if self._areas.sizes is None else self._areas.sizes)
-        benchmark = Benchmark(
-            codes=codes,
-            labels=labels,
-            targets=targets,
-            sizes=sizes,
-            unit=sizes if are_totals else np.ones(len(sizes)),
-            low=np.where(is_census, self.estimate, low),
-            high=np.where(is_census, self.estimate, high),
-            method=method,
+        status = self.status.copy()
+        why = (
+            "The benchmark for {} is too far from the fit for chance, so one of them is wrong. "
+            "Check the figure, and if it is an estimate, give its "
+            f"{either('sd=', '--benchmark-sd')}."
         )
-        moved = self._benchmarked(benchmark, by_draw=by is not None)
-        return replace(moved, notes=[*self.notes, benchmark.note(self.estimate)], indicators={})
-
-    def _benchmark_terms(self) -> tuple[bool, Limits]:
-        """Whether the estimates are totals and not means, and the limits that are certain."""
-        require_additive(self._additive)
-        return self._additive == "sum", (-np.inf, np.inf)
+        is_far = benchmark.is_far(self.estimate, self._sd_of_sums(benchmark.weights))
+        flag(status, areas, is_far, "far from benchmark", why, quiet=True)
+        moved = self._benchmarked(benchmark, by_draw=by is not None or sd is not None)
+        return replace(
+            moved, _areas=areas, status=status, notes=areas.table.notes, indicators={}, _source=None
+        )._with_changes()
 
     def _benchmarked(self, benchmark: Benchmark, by_draw: bool) -> Self:
-        estimate = benchmark(self.estimate)
-        sd = np.hypot(self.sd, estimate - self.estimate)
-        columns = self._columns | {
-            name: sd**2 for name in ("variance", "mse") if name in self._columns
-        }
+        estimate = benchmark(self.estimate, benchmark.targets)
+        if benchmark.sd is None:
+            shift = Errors.of(np.zeros(len(estimate)), (estimate - self.estimate)[:, None])
+            errors = self._covariance + shift
+        else:
+            moves = benchmark.moves(estimate)
+            errors = self._covariance.pinned(benchmark.weights, moves, benchmark.sd)
+        sd = np.sqrt(errors.variance())
+        squares = {name: sd**2 for name in ("variance", "mse") if name in self._columns}
+        shape = self._shape
+        if not isinstance(shape, Normal):
+            shape = OfSums(shape, self.estimate, self.sd, sparse.eye_array(len(sd), format="csr"))
+        columns = self._columns | squares
         return replace(
-            self,
-            estimate=estimate,
-            sd=sd,
-            _columns=columns,
-            _limit=None,
-            _errors=None,
-            _regroup=None,
+            self, estimate=estimate, sd=sd, _columns=columns, _errors=errors, _shape=shape
         )
+
+    @property
+    def _holds_records(self) -> bool:
+        has_source = self._source is not None and self._source.can_be_saved
+        return (
+            has_source or self._is_direct or any(p._holds_records for p in self.indicators.values())
+        )
+
+    def _for_saving(self, records: bool) -> Self:
+        """Leave out what cannot be stored, and the survey's own records unless they are wanted."""
+        others = {name: part._for_saving(records) for name, part in self.indicators.items()}
+        keeps_source = records and self._source is not None and self._source.can_be_saved
+        kept = replace(self, indicators=others, _source=self._source if keeps_source else None)
+        if records:
+            return kept
+        kept = concealed(kept, LEAST_SAMPLE)
+        if self._is_direct and not isinstance(kept._shape, Normal):
+            return replace(kept, _shape=Tabulated.of(kept._shape, kept.estimate, kept.sd))
+        return kept
+
+    def save(self, path: str | os.PathLike[str], records: bool = True) -> None:
+        """Write the result, with its errors and its notes, to a file that ``jaxsae.load`` opens.
+
+        Args:
+            path: The file, whose name should end with ``.npz``.
+            records: Keep the survey's own records, which ``mean_weights``, ``residuals`` and fresh
+                direct aggregates need. The file is then as confidential as the survey, and a
+                ``DisclosureWarning`` says so.
+        """
+        save(self._for_saving(records), path, records and self._holds_records)
 
     def _details(self) -> list[str]:
         return [self.params.to_string(float_format="{:.6g}".format)] if len(self.params) else []
@@ -339,78 +439,11 @@ class Result:
         return "\n".join([title, as_html(self.summary(quality=Quality())), *details, *notes])
 
 
-def graded(columns: Columns, quality: Quality | None) -> pd.DataFrame:
-    table = pd.DataFrame(columns)
-    if quality is not None:
-        table["quality"] = quality._grades(table)
-    return table
-
-
-def listed_areas(labels: list, name: str) -> Areas:
-    return Areas(Table({"area": labels}, name), pd.Index(labels, tupleize_cols=False))
-
-
-Kind = TypeVar("Kind", bound=Result)
-
-
-class Results(dict[str, Kind]):
-    """Several results by name, such as one for each outcome."""
-
-    def summary(self, level: float = 0.95, *, quality: Quality | None = None) -> pd.DataFrame:
-        """Stack the summaries, with their names in the column ``outcome``.
-
-        Args:
-            level: The level of the intervals.
-            quality: A rule by which to add the column ``quality``.
-        """
-        tables = {name: result.summary(level) for name, result in self.items()}
-        table = pd.concat(tables, names=["outcome", None]).reset_index(0).reset_index(drop=True)
-        return graded(dict(table.items()), quality)
-
-    def _repr_html_(self) -> str:
-        parts = [f"<h4>{escape(name)}</h4>{result._repr_html_()}" for name, result in self.items()]
-        return "\n".join(parts)
-
-
-def require_additive(additive: bool | str) -> None:
-    if additive is False:
-        raise InputError(
-            "This indicator is not a mean or a total, so the areas' values do not add up to a "
-            "figure that they could be benchmarked to."
+def save(content: object, path: str | os.PathLike[str], holds_records: bool) -> None:
+    storage.write(content, path)
+    if holds_records:
+        warn(
+            f"{path} holds the survey's own records, so keep it confidential. For a file to pass "
+            f"on, save with {argument('records', False)}.",
+            DisclosureWarning,
         )
-
-
-def all_ok(count: int) -> NDArray[np.object_]:
-    return np.full(count, "ok", object)
-
-
-def with_doubts(status: NDArray[np.object_], areas: Areas) -> NDArray[np.object_]:
-    """Mark the areas that are still ``"ok"``, but whose input was found doubtful."""
-    for word, doubtful in areas.doubts.items():
-        status[doubtful & (status == "ok")] = word
-    return status
-
-
-def first_status(areas: Areas) -> NDArray[np.object_]:
-    return with_doubts(all_ok(len(areas)), areas)
-
-
-def flag(
-    status: NDArray[np.object_],
-    areas: Areas,
-    doubtful: NDArray[np.bool_],
-    word: str,
-    why: str,
-    quiet: bool = False,
-) -> None:
-    """Mark areas that are still ``"ok"``, with a note and a warning.
-
-    ``why`` holds {} for their names.
-    """
-    doubtful = doubtful & (status == "ok")
-    if doubtful.any():
-        status[doubtful] = word
-        message = why.replace("{}", areas.named(doubtful))
-        areas.table.note(message)
-        if not quiet:
-            warn(message)

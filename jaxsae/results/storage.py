@@ -1,58 +1,90 @@
-"""Saved draws: a NumPy zip archive of plain arrays, with one JSON entry that describes them."""
+"""Saved results: a NumPy zip archive of plain arrays, with one JSON entry that describes them."""
 
 import json
 import os
 import zipfile
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import fields
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import fields, is_dataclass
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array, issparse
 
+from .. import indicators
 from ..errors import InputError
 from ..files.writing import plain, replacing
-from ..inputs.survey import Areas
+from ..inputs.design import Domains, SurveyDesign
+from ..inputs.doubts import Doubt
+from ..inputs.replicates import ReplicateWeights
+from ..inputs.survey import Areas, Timing
 from ..inputs.table import Table
 from ..version import __version__
 from .deferred import resolved
 
 FORMAT = "jaxsae draws"
-# Version 1 has no calibrated draws, which then follow from a factor for each area. Version 2 does
-# not say whether the draws are independent, and has no names for the areas.
+# Versions 1 and 2 hold only a posterior. Version 1 has no calibrated draws, which then follow from
+# a factor for each area.
 VERSION = 3
 
-
-class Kinds(NamedTuple):
-    """The classes that a file holds: a dataclass of results, and a tuple within it."""
-
-    posterior: type
-    reweighting: type
+Kind = TypeVar("Kind", bound=type)
+KINDS: dict[str, type] = {}  # the only classes that opening a file can build
 
 
-def _field_names(kind: type) -> dict[str, str]:
+def storable(name: str) -> Callable[[Kind], Kind]:
+    """Let a file hold a dataclass or a named tuple. Its name and its fields' are then fixed.
+
+    A field is stored without any leading underscore, and a tuple by position.
+    """
+
+    def register(kind: Kind) -> Kind:
+        KINDS[name] = kind
+        return kind
+
+    return register
+
+
+storable("doubt")(Doubt)
+storable("timing")(Timing)
+storable("domains")(Domains)
+storable("design")(SurveyDesign)
+storable("replicates")(ReplicateWeights)
+for _name in indicators.__all__:
+    if is_dataclass(_kind := getattr(indicators, _name)):
+        storable(f"indicator {_name}")(_kind)  # type: ignore[type-var]
+
+
+def stored_names(kind: type) -> dict[str, str]:
     return {field.name.lstrip("_"): field.name for field in fields(kind)}
 
 
-def _pack(value: object, arrays: dict[str, np.ndarray], kinds: Kinds) -> object:
+def _pack(value: object, arrays: dict[str, np.ndarray]) -> object:
     """Describe a value in JSON, moving its numeric arrays into ``arrays``."""
 
     def each(items: Iterable[object]) -> list:
-        return [_pack(item, arrays, kinds) for item in items]
+        return [_pack(item, arrays) for item in items]
 
     value = resolved(value)
-    if isinstance(value, kinds.posterior):
-        names = _field_names(kinds.posterior)
-        packed = each(getattr(value, name) for name in names.values())
-        return {"posterior": dict(zip(names, packed, strict=True))}
+    name_of = {kind: name for name, kind in KINDS.items()}
+    if kind := next((kind for kind in type(value).__mro__ if kind in name_of), None):
+        if isinstance(value, tuple):
+            return {name_of[kind]: each(value)}
+        names = stored_names(kind)
+        return {name_of[kind]: {k: _pack(getattr(value, v), arrays) for k, v in names.items()}}
     if isinstance(value, Areas):
+        doubts = [*value.doubts.values(), *value.flagged]
         parts = value.table.frame, list(value.labels), value.sizes, value.key, value.names
-        return {"areas": each(parts)}
+        return {"areas": each([*parts, doubts, value.timing])}
     if isinstance(value, pd.DataFrame):
         return {"frame": each([name, column.to_numpy()] for name, column in value.items())}
     if isinstance(value, pd.Series):
-        return {"series": each([value.to_numpy(), list(value.index)])}
-    if isinstance(value, np.ndarray) and value.dtype.kind in "biuf":
+        return {"series": each([value.to_numpy(), value.index])}
+    if isinstance(value, pd.Index):
+        return {"index": each([value.to_numpy()])}
+    if issparse(value):
+        matrix = csr_array(value)
+        return {"sparse": each([matrix.data, matrix.indices, matrix.indptr, matrix.shape])}
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biufM":
         arrays[name := f"array{len(arrays)}"] = value
         return {"array": name}
     if isinstance(value, np.ndarray):
@@ -60,7 +92,8 @@ def _pack(value: object, arrays: dict[str, np.ndarray], kinds: Kinds) -> object:
     if isinstance(value, dict):
         return {"mapping": each(value.items())}
     if isinstance(value, list | tuple):
-        return {"reweighting" if isinstance(value, kinds.reweighting) else "list": each(value)}
+        return {"list": each(value)}
+    assert not is_dataclass(value), f"{type(value).__name__} needs @storable"
     return float(value) if isinstance(value, float) else plain(value)
 
 
@@ -70,53 +103,76 @@ def _areas(
     sizes: np.ndarray | None,
     key: Sequence[str] = (),
     names: Mapping[object, str] | None = None,
+    doubts: Sequence[Doubt] = (),
+    timing: Timing | None = None,
 ) -> Areas:
+    table = Table(frame, "areas")
+    named = dict(names or {})
     return Areas(
-        Table(frame, "areas"), pd.Index(labels), sizes, tuple(key), names=dict(names or {})
+        table, pd.Index(labels), sizes, tuple(key), names=named, flagged=[*doubts], timing=timing
     )
 
 
-def _unpack(value: object, arrays: Mapping[str, np.ndarray], kinds: Kinds) -> object:
+def _sparse(data: np.ndarray, indices: np.ndarray, starts: np.ndarray, shape: list) -> csr_array:
+    matrix = csr_array((data, indices, starts), tuple(shape))
+    matrix.check_format()
+    return matrix
+
+
+def _brought_up_to_date(content: dict) -> dict:
+    """Before version 3, a posterior had its limits in one place and its adding in another."""
+    if "quantity" in content:
+        return content
+    additive = content.get("settings", {}).get("additive", True)
+    adds = additive if isinstance(additive, str) else "mean" if additive else None
+    quantity = KINDS["quantity"](adds, *content.pop("certain", ()))
+    unused = "limit", "errors", "regroup", "additive"  # a posterior held nothing in these
+    return {k: v for k, v in content.items() if k not in unused} | {"quantity": quantity}
+
+
+def _unpack(value: object, arrays: Mapping[str, np.ndarray]) -> object:
     if not isinstance(value, dict):
         return value
     ((kind, content),) = value.items()
     if kind == "array":
         return arrays[content]
-    if kind == "posterior":
-        names = _field_names(kinds.posterior)
-        found = {names[name]: _unpack(item, arrays, kinds) for name, item in content.items()}
-        return kinds.posterior(**found)
-    items: list = [_unpack(item, arrays, kinds) for item in content]
+    if isinstance(content, dict):
+        found = {name: _unpack(item, arrays) for name, item in content.items()}
+        found = _brought_up_to_date(found) if kind == "posterior" else found
+        names = stored_names(KINDS[kind])
+        return KINDS[kind](**{names[name]: item for name, item in found.items()})
+    items: list = [_unpack(item, arrays) for item in content]
     builders = {
         "areas": lambda: _areas(*items),
         "frame": lambda: pd.DataFrame(dict(items)),
         "series": lambda: pd.Series(items[0], items[1]),
+        "index": lambda: pd.Index(items[0]),
+        "sparse": lambda: _sparse(*items),
         "objects": lambda: np.array(items, object),
         "mapping": lambda: dict(items),
-        "reweighting": lambda: kinds.reweighting(*items),
         "list": lambda: items,
     }
-    return builders[kind]()
+    return builders[kind]() if kind in builders else KINDS[kind](*items)
 
 
-def write(result: object, path: str | os.PathLike[str], kinds: Kinds) -> None:
+def write(result: object, path: str | os.PathLike[str]) -> None:
     arrays: dict = {}
     record = {
         "format": FORMAT,
         "version": VERSION,
         "jaxsae": __version__,
-        "result": _pack(result, arrays, kinds),
+        "result": _pack(result, arrays),
     }
     with replacing(path) as temporary, temporary.open("wb") as file:
         np.savez(file, description=np.frombuffer(json.dumps(record).encode(), np.uint8), **arrays)
 
 
-def read(path: str | os.PathLike[str], kinds: Kinds) -> object:
+def read(path: str | os.PathLike[str]) -> object:
     try:
         with np.load(path, allow_pickle=False) as arrays:
             record = json.loads(arrays["description"].tobytes())
             if record["format"] == FORMAT and record["version"] <= VERSION:
-                return _unpack(record["result"], arrays, kinds)
+                return _unpack(record["result"], arrays)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
     except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile):

@@ -18,6 +18,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from .. import machine
 from ..compiling import compiler_options
 from ..errors import InputError
+from ..naming import either, option
 from .cores import single_threaded_blas
 from .problem import Settings
 
@@ -53,7 +54,8 @@ def check_memory(needed: float, budget: float) -> None:
         raise InputError(
             f"This needs about {needed / 1e9:.3g} GB of memory, and the budget is "
             f"{budget / 1e9:.3g} GB. "
-            "Ask for fewer draws or chains, leave out mean_weights, or raise memory_gb."
+            f"Ask for fewer draws or chains,{either(' leave out mean_weights,', '')} or raise "
+            f"{option('memory_gb')}."
         )
 
 

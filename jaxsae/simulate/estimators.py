@@ -16,7 +16,8 @@ from ..dirichlet.request import Request
 from ..errors import InputError
 from ..inputs.survey import finite_number
 from ..results.posterior import Posterior
-from ..results.result import Result, Results
+from ..results.result import Result
+from ..results.several import Results
 
 Columns: TypeAlias = pd.DataFrame | dict[str, NDArray | pd.Index]
 Outcome: TypeAlias = dict[str, Columns] | str  # a table for each method, or else what went wrong
@@ -134,8 +135,7 @@ class Batched:
     """An estimator of ``jaxsae.hb`` whose chains run together for many replicates.
 
     Args:
-        function: ``f(sample, areas, seed)``, which calls the estimator. It is called twice for each
-            replicate, first only as far as the sampler, so it should have no side effects.
+        function: ``f(sample, areas, seed)``, which calls the estimator.
 
     Example:
         >>> import jaxsae
@@ -147,7 +147,7 @@ class Batched:
     function: Callable[..., object]
 
     def _fit_all(self, replicates: Sequence[Replicate]) -> list[object]:
-        from ..hb.interception import sampled_together  # loads NumPyro
+        from ..hb.batching import sampled_together  # loads NumPyro
 
         return sampled_together([partial(_attempt, _call, self.function, r) for r in replicates])
 

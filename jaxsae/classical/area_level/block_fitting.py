@@ -11,7 +11,8 @@ import pandas as pd
 from ...arrays import Floats
 from ...errors import InputError
 from ...inputs.models.regression import AreaLevelData
-from ...results.covariance import ErrorCovariance
+from ...results.deferred import Deferred
+from ...results.errors import Errors
 from ...results.model import Described, cooks_distance
 from ..search import STARTING_ROOTS, check_still_fits, variance_at, without_traces
 from ..unit_level.variance_components import area_totals
@@ -87,8 +88,8 @@ class BlockFitting:
     def estimate(self) -> Floats:
         return self.given.covariates.x @ self._ordinary + self.unit * self.fit.estimate
 
-    def errors(self) -> ErrorCovariance:
-        return self.fit.errors.scaled(self.unit)
+    def errors(self) -> Errors:
+        return self.fit.errors
 
     def _params(self, fit: BlockFit) -> pd.Series:
         values = [*fit.theta[:_VARIANCES] * self.unit**2, *fit.theta[_VARIANCES:]]
@@ -124,7 +125,7 @@ class BlockFitting:
             residuals=pd.Series(self.fit.residuals, given.areas.labels),
             _fitted=fixed * self.unit,
             _observations=count,
-            _deletions=lambda: self._without_each(area),
+            _deletions=Deferred(self._without_each, area),
             _effects={self.shared_by: self.fit.block_effects} if self.fit.theta[0] else {},
             _explained={"marginal": float(fixed.var() / total)} if total else {},
         )

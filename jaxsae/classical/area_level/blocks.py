@@ -11,10 +11,10 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.sparse import block_diag, csr_array
+from scipy.sparse import block_diag, bsr_array, csr_array, eye_array
 
 from ...arrays import Floats
-from ...results.covariance import ErrorCovariance
+from ...results.errors import Errors
 from ..search import best_point
 
 Indices = NDArray[np.intp]
@@ -184,16 +184,18 @@ class BlockFit:
         return self._diagonals(self.mse_matrices)
 
     @property
-    def errors(self) -> ErrorCovariance:
+    def errors(self) -> Errors:
         root = np.linalg.cholesky(self.regression.covariance)
         rows = np.concatenate([stack.rows.ravel() for stack in self.model.stacks])
         shared = [part.shrink @ part.stack.x @ root for part in self._solved]
         local = [mse - own @ own.mT for mse, own in zip(self.mse_matrices, shared, strict=True)]
         places = np.argsort(rows)[np.sum(rows < 0) :]
-        first, *others = (block for stack in local for block in stack)
-        matrix = block_diag([csr_array(first), *others], format="csr")  # of the first one's type
+        blocks = [bsr_array((own, np.arange(len(own)), np.arange(len(own) + 1))) for own in local]
+        matrix = csr_array(block_diag(blocks))
         loadings = np.vstack([own.reshape(-1, len(root)) for own in shared])
-        return ErrorCovariance(matrix[places][:, places], loadings[places])
+        nothing = np.zeros(len(places))
+        within = Errors.of(nothing, eye_array(len(places)), matrix[places][:, places])
+        return within + Errors.of(nothing, loadings[places])
 
     @property
     def g1(self) -> Floats:

@@ -8,18 +8,23 @@ import pandas as pd
 
 from ...arrays import Floats
 from ...errors import InputError, require_choice
-from ...inputs.models.regression import AreaLevelData, read_area_data
+from ...inputs.doubts import all_ok, flag, with_doubts
+from ...inputs.models.regression import AreaLevelData, Covariates, read_area_data
 from ...inputs.models.variances import Precision
 from ...inputs.table import Key
-from ...results.covariance import ErrorCovariance
+from ...methods import BY_SAMPLE, Input, Method
+from ...naming import argument, option
+from ...results.deferred import Deferred
+from ...results.errors import Errors
 from ...results.model import ModelResult, cooks_distance
-from ...results.result import first_status, flag
+from ...results.quantity import Quantity
+from ...results.vetting import vetted
 from ..jackknife import jackknife
 from ..search import batches
-from .likelihood import METHODS, ZERO_NOTE, FayHerriotModel, Regression
+from .likelihood import METHODS, FayHerriotModel, Regression, doubt_zero_variance
 from .spatial import spatial_fay_herriot
 from .subareas import grouped_fay_herriot
-from .transforms import TRANSFORMS
+from .transforms import TRANSFORMS, OnScale
 
 _MSES = ("analytic", "area_specific_1", "area_specific_2", "design", "jackknife")
 
@@ -120,7 +125,11 @@ def _working_scale(
         return data.y, variances, np.sqrt(variances)
     scale = TRANSFORMS[transform]
     fault = f"The {transform} scale needs estimates that are {scale.domain}, which they are not"
-    remedy = "Use transform='arcsine'." if transform == "logit" else "Fit without the transform."
+    remedy = (
+        f"Use {argument('transform', 'arcsine')}."
+        if transform == "logit"
+        else "Fit without the transform."
+    )
     data.areas.refuse(data.seen & ~scale.allows(data.y), fault, remedy)
     if transform != "log" and not precision.given and n is not None:
         size = data.sampling(n, "sample size") / data.sampling(deff, "design effect")
@@ -130,11 +139,25 @@ def _working_scale(
     else:
         variances = precision.variances(data)
         edge = (data.y == 0) | ((data.y == 1) & (transform == "arcsine"))
-        remedy = "Pass n= and deff= in place of variance=."
+        remedy = f"Pass {argument('n')} and {argument('deff')} in place of {argument('variance')}."
         data.areas.refuse(edge, "The proportion is 0 or 1", remedy)
     return scale.forward(data.y), scale.variance(data.y, variances), np.sqrt(variances)
 
 
+@Method(
+    name="fay-herriot",
+    input=Input.AREAS,
+    line="It improves direct estimates with covariates, groups or neighbours.",
+    flags="--formula 'rate ~ claims' --sd se",
+    titles=("Fay-Herriot", "spatial Fay-Herriot", "two-level Fay-Herriot"),
+    words=(
+        "Each area's direct survey estimate is averaged with what a regression across the areas "
+        f"predicts for it. {BY_SAMPLE}"
+    ),
+    choices={"method": METHODS, "mse": _MSES, "transform": (None, *TRANSFORMS)},
+    can_select=True,
+    can_start_from_units=True,
+)
 def fay_herriot(
     formula: str,
     data: object,
@@ -198,7 +221,10 @@ def fay_herriot(
     require_choice("mse", mse, _MSES)
     require_choice("transform", transform, (None, *TRANSFORMS))
     if variance_df is not None and mse in ("design", "jackknife"):
-        raise InputError(f"variance_df adds a term to the analytic MSEs, and not to mse={mse!r}.")
+        raise InputError(
+            f"{option('variance_df')} adds a term to the analytic MSEs, and not to "
+            f"{argument('mse', mse)}."
+        )
     given = read_area_data(formula, data, area, size)
     y, psi, direct_sd = _working_scale(given, Precision(variance, sd, cv, moe), transform, n, deff)
     structures = [
@@ -209,7 +235,8 @@ def fay_herriot(
     )
     if len(structures) > 1 or (structures and not is_plain):
         raise InputError(
-            f"With {structures[0]}=, use method 'reml' or 'ml', the analytic MSE, and no other "
+            f"With {argument(structures[0])}, use {argument('method', 'reml')} or "
+            f"{argument('method', 'ml')}, the analytic MSE, and no other "
             "options."
         )
     if proximity is not None:
@@ -222,21 +249,29 @@ def fay_herriot(
         result, posterior_variance = _independent(given, y, psi, scale, method, mse, freedom)
     result = replace(result, n=given.sample_sizes(n), _direct=(given.y, direct_sd))
     if transform is None:
-        return result
+        return vetted(result, given.y)
     back = TRANSFORMS[transform]
     centre = result.estimate
     spread = result.sd
     # The mean given the data undoes the bias; the wider MSE gives the error.
     estimate = back.moments(centre, posterior_variance)[0]
     error = np.sqrt(back.moments(centre, spread**2)[1])
-    errors = result._errors
-    return replace(
-        result,
-        estimate=estimate,
-        sd=error,
-        _errors=None if errors is None else lambda: errors().scaled(error / spread),
-        _limit=lambda z: back.back(centre + z * spread),
-    )
+    shape = OnScale(transform, centre, spread)
+    result = replace(result, estimate=estimate, sd=error, _shape=shape)
+    is_rate = Quantity.mean_of(given.y) != Quantity()
+    return vetted(result if is_rate else replace(result, _quantity=Quantity(low=0.0)), given.y)
+
+
+def _influence(
+    fit: _Fit, covariates: Covariates, params: pd.Series, unit: float
+) -> tuple[Floats, Floats]:
+    sigma2, beta = fit.deletions
+    seen = fit.model.used > 0
+    table = np.tile(params.to_numpy(), (len(seen), 1))
+    distance = np.zeros(len(seen))
+    table[seen] = np.column_stack([sigma2 * unit**2, beta @ covariates.basis.T * unit])
+    distance[seen] = cooks_distance(fit.regression.beta, beta, fit.regression.covariance)
+    return table, distance
 
 
 def _independent(
@@ -266,29 +301,17 @@ def _independent(
     special = {"design": fit.design_mse, "jackknife": fit.jackknife_mse}
     errors = special[mse]() if mse in special else fit.analytic_mse(mse, freedom)
 
-    status = first_status(given.areas)
-    notes = given.areas.table.notes
+    if fit.sigma2 == 0:
+        doubt_zero_variance(given.areas, f"{argument('method', 'adjusted')} never gives zero.")
+    status = all_ok(len(y))
     why = "The design-based MSE is negative or undefined in {}, so there is no sd there."
     flag(status, given.areas, ~(errors >= 0), "no MSE", why, quiet=True)
-    if fit.sigma2 == 0:
-        notes.append(f"{ZERO_NOTE} method='adjusted' never gives zero.")
     params = covariates.params(regression.beta * unit, sigma2_v=fit.sigma2 * unit**2)
-
-    def deletions() -> tuple[Floats, Floats]:
-        sigma2, beta = fit.deletions
-        table = np.tile(params.to_numpy(), (len(y), 1))
-        distance = np.zeros(len(y))
-        table[seen] = np.column_stack([sigma2 * unit**2, beta @ covariates.basis.T * unit])
-        distance[seen] = cooks_distance(regression.beta, beta, regression.covariance)
-        return table, distance
 
     standardised = np.where(seen, regression.residuals * np.sqrt(regression.weights), np.nan)
     columns = {"gamma": fit.sigma2 * regression.weights, "direct": given.y}
 
-    def together() -> ErrorCovariance:
-        design = fit.shrinkage(fit.sigma2)[:, None] * model.x
-        return ErrorCovariance.of(np.abs(errors), design, regression.covariance).scaled(scaled)
-
+    slopes = (fit.shrinkage(fit.sigma2) * scaled)[:, None] * model.x
     fixed = np.var(covariates.x @ regression.beta)
     total = fixed + fit.sigma2 * np.mean(scale**2)
     return ModelResult(
@@ -297,16 +320,18 @@ def _independent(
         n=given.sample_sizes(None),
         estimate=estimate * scaled,
         sd=np.sqrt(np.where(errors >= 0, errors, np.nan)) * scaled,
-        status=status,
+        status=with_doubts(status, given.areas),
         params=params,
-        notes=notes,
+        notes=given.areas.table.notes,
         _observations=int(seen.sum()),
         _columns=columns | ({"mse": errors * scaled**2} if mse == "design" else {}),
         standard_errors=covariates.errors(regression.covariance) * unit,
         log_likelihood=float(model.log_likelihood(fit.sigma2) - np.log(scaled[seen]).sum()),
         residuals=pd.Series(standardised, given.areas.labels),
-        _deletions=deletions,
-        _errors=None if mse == "design" else together,
+        _deletions=Deferred(_influence, fit, covariates, params, unit),
+        _errors=Deferred(
+            Errors.of_regression, np.abs(errors) * scaled**2, slopes, regression.covariance
+        ),
         _fitted=covariates.x @ regression.beta * unit,
         # An area's standardised effect is its standardised residual.
         _effects={"area": standardised} if fit.sigma2 else {},

@@ -7,13 +7,19 @@ import numpy as np
 
 from ...arrays import Floats
 from ...errors import InputError
+from ...inputs.doubts import doubt_input
+from ...inputs.survey import Areas
 from ..search import best_variance, falling_root
 
 METHODS = ("reml", "ml", "fh", "pr", "adjusted")
-ZERO_NOTE = (
-    "The variance of the area effects is estimated as 0, so no area effect is predicted. Areas do "
-    "differ, so the sd is too small, above all where there is no sample."
-)
+
+
+def doubt_zero_variance(areas: Areas, remedy: str = "") -> None:
+    why = (
+        "The variance of the area effects is estimated as 0, so no area effect is predicted. Areas "
+        f"do differ, so the sd is too small, above all where there is no sample. {remedy}"
+    )
+    doubt_input(areas, True, "no area variance", why.strip())
 
 
 class Regression(NamedTuple):

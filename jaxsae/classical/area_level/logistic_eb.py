@@ -7,19 +7,27 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jax import Array, lax
-from scipy.special import expit, gammaln
+from scipy.special import gammaln
 
 from ...arrays import Floats
 from ...errors import InputError, require_choice
+from ...inputs.doubts import first_status
 from ...inputs.models.regression import read_area_data, read_counts, sample_shares
 from ...inputs.table import Key
+from ...methods import BY_SAMPLE, Input, Method
+from ...naming import estimator
+from ...results.deferred import Deferred
+from ...results.errors import Errors
+from ...results.interval_shapes import Logit
 from ...results.model import ModelResult, cooks_distance, exact_fit
-from ...results.result import first_status
+from ...results.quantity import Quantity
+from ...results.vetting import vetted
 from ..jackknife import jackknife
 from ..search import without_traces
-from .likelihood import ZERO_NOTE
+from .likelihood import doubt_zero_variance
 from .quadrature import logit_nodes
 
+_MSES = "area_specific", "jackknife"
 _BATCH = 8  # refits that share one compiled program
 _MOST_STEPS = 200
 _LEVEL = 1e-7  # a gradient at which the search stops
@@ -104,7 +112,7 @@ def _maximise(start: Floats, counts: Counts, left_out: Floats) -> Floats:
                 f"converge{'' if left_out[0] < 0 else ' without one of the areas'}: "
                 "its covariates or area effects separate the successes from the failures. "
                 "Use fewer "
-                "covariates, or jaxsae.hb.beta_binomial."
+                f"covariates, or {estimator('hb.beta_binomial')}."
             )
         found.append(theta)
     theta = np.concatenate(found)[: len(left_out)]
@@ -112,6 +120,18 @@ def _maximise(start: Floats, counts: Counts, left_out: Floats) -> Floats:
     return theta
 
 
+@Method(
+    name="logistic-eb",
+    input=Input.AREAS,
+    line="It estimates proportions from counts, by a logistic model.",
+    flags="--y cases --n tested",
+    titles=("logistic-normal",),
+    words=(
+        "Each area's sample proportion is pulled toward what a logistic regression across the "
+        f"areas predicts for it. {BY_SAMPLE}"
+    ),
+    choices={"mse": _MSES},
+)
 def logistic_eb(
     formula: str,
     data: object,
@@ -143,7 +163,7 @@ def logistic_eb(
         >>> data = {"cases": [3, 9, 4, 14, 0, 7], "tested": [40, 52, 61, 48, 12, 70]}
         >>> fit = jaxsae.logistic_eb("cases ~ 1", data, n="tested")
     """
-    require_choice("mse", mse, ("area_specific", "jackknife"))
+    require_choice("mse", mse, _MSES)
     given = read_area_data(formula, data, area, size, n=n)
     successes, trials = read_counts(given.areas, given.y, n)
     covariates = given.covariates
@@ -151,9 +171,8 @@ def logistic_eb(
     title = "logistic-normal empirical Bayes"
     if not successes.any() or np.all(successes == trials):
         estimate = np.full(len(trials), 1.0 * successes.any())
-        return exact_fit(
-            title, given.areas, trials.astype(int), estimate, pd.Series({"sigma2_v": 0.0})
-        )
+        params = pd.Series({"sigma2_v": 0.0})
+        return vetted(exact_fit(title, given.areas, trials.astype(int), estimate, params), estimate)
     stretch = np.sqrt(len(seen))  # gives the covariates unit variance, which suits the optimiser
     counts = successes, trials, covariates.x * stretch
     start = (
@@ -200,18 +219,18 @@ def logistic_eb(
         np.linalg.inv(curvature)[1:, 1:] if theta[0] else np.linalg.inv(curvature[1:, 1:])
     ) * stretch**2
     if theta[0] == 0:
-        given.areas.table.note(ZERO_NOTE)
+        doubt_zero_variance(given.areas)
     params = covariates.params(theta[1:] * stretch, sigma2_v=theta[0] ** 2)
 
-    def deletions() -> tuple[Floats, Floats]:
-        table = np.tile(params.to_numpy(), (len(trials), 1))
-        distance = np.zeros(len(trials))
-        table[seen] = np.column_stack(
-            [without[:, 0] ** 2, without[:, 1:] @ covariates.basis.T * stretch]
-        )
-        distance[seen] = cooks_distance(theta[1:] * stretch, without[:, 1:] * stretch, covariance)
-        return table, distance
-
+    table = np.tile(params.to_numpy(), (len(trials), 1))
+    table[seen] = np.column_stack(
+        [without[:, 0] ** 2, without[:, 1:] @ covariates.basis.T * stretch]
+    )
+    distance = np.zeros(len(trials))
+    distance[seen] = cooks_distance(theta[1:] * stretch, without[:, 1:] * stretch, covariance)
+    # A rise in the regression moves the posterior as far as the data leave it free to.
+    rise = estimate * (1 - estimate) - g1
+    slopes = (rise / (1 + theta[0] ** 2 * trials * rise))[:, None] * covariates.x
     sd = np.sqrt(errors)
     count = np.where(trials > 0, trials, np.nan)
     spread = np.sqrt(prior_variance + (prior_mean * (1 - prior_mean) - prior_variance) / count)
@@ -231,8 +250,8 @@ def logistic_eb(
         _direct=sample_shares(successes, trials),
         _fitted=prior_mean,
         _observations=len(seen),
-        _deletions=deletions,
-        _limit=lambda z: expit(
-            np.log(estimate / (1 - estimate)) + z * sd / (estimate * (1 - estimate))
-        ),
+        _deletions=Deferred(tuple, [table, distance]),
+        _errors=Errors.of_regression(errors, slopes, covariance),
+        _shape=Logit(),
+        _quantity=Quantity("mean", 0.0, 1.0),
     )

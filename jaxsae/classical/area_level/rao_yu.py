@@ -1,30 +1,42 @@
 """Rao and Yu's (1994) model, which borrows from other areas and from other times."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 
 from ...arrays import Floats
 from ...errors import InputError, require_choice
+from ...inputs.doubts import doubt_input, first_status, flag
 from ...inputs.models.regression import read_area_data
 from ...inputs.models.variances import Precision, Source
 from ...inputs.panel import Indices, check_keys, read_panel
-from ...inputs.survey import finite_number
+from ...inputs.survey import Timing, finite_number
 from ...inputs.table import Key, Table, names_of
+from ...methods import BY_SAMPLE, Input, Method
+from ...naming import argument, estimator
 from ...results.panel import PanelResult
-from ...results.result import first_status, flag
+from ...results.vetting import vetted
 from .block_fitting import MOST_CORRELATION, BlockFitting, check_blocks
+
+_METHODS = "reml", "ml"
 
 
 def _lags(steps: Indices) -> Indices:
     return np.abs(np.subtract.outer(steps, steps))
 
 
-def _autoregressive(theta: Floats, steps: Indices) -> Floats:
+def _fading(correlation: float, steps: Indices, width: int) -> Floats:
+    return correlation ** _lags(steps)
+
+
+def _autoregressive(steps: Indices, theta: Floats, width: int) -> Floats:
     area, innovation, rho = theta
     powers = np.cumprod([1, *[rho] * steps[-1]])
     return area + innovation * powers[_lags(steps)] / (1 - rho**2)
 
 
-def _random_walk(theta: Floats, steps: Indices) -> Floats:
+def _random_walk(steps: Indices, theta: Floats, width: int) -> Floats:
     area, innovation = theta
     return area + innovation * (1 + np.minimum.outer(steps, steps))
 
@@ -36,6 +48,19 @@ _DYNAMICS = {
 }
 
 
+@Method(
+    name="rao-yu",
+    input=Input.AREAS,
+    line="It also borrows from other years, and estimates change.",
+    flags="--time year --formula 'rate ~ claims' --sd se",
+    titles=("Rao-Yu",),
+    words=(
+        "Each direct survey estimate is averaged with what a regression, and the same area's "
+        f"estimates at other times, predict for it. {BY_SAMPLE}"
+    ),
+    choices={"method": _METHODS},
+    can_select=True,
+)
 def rao_yu(
     formula: str,
     data: object,
@@ -90,7 +115,7 @@ def rao_yu(
         >>> fit = jaxsae.rao_yu("rate ~ 1", data, "county", "year", sd=0.5, dynamics="random_walk")
         >>> table = fit.change(2019, 2024).summary()
     """
-    require_choice("method", method, ("reml", "ml"))
+    require_choice("method", method, _METHODS)
     require_choice("dynamics", dynamics, _DYNAMICS)
     correlation = finite_number("sampling_correlation", sampling_correlation, -1, 1)
     check_keys(Table(data, "data"), area, time)
@@ -99,8 +124,9 @@ def rao_yu(
     covariance, names = _DYNAMICS[dynamics]
     if len(np.unique(panel.time[given.seen])) < len(names):
         raise InputError(
-            "An AR(1) needs estimates at three times, and dynamics='random_walk' at two. For one "
-            "time, use fay_herriot."
+            f"An AR(1) needs estimates at three times, and {argument('dynamics', 'random_walk')} "
+            "at two. For one "
+            f"time, use {estimator('fay_herriot')}."
         )
     check_blocks(given, panel.area, "area")
     psi = Precision(variance, sd, cv, moe).variances(given)
@@ -109,46 +135,39 @@ def rao_yu(
         y=given.y,
         psi=psi,
         layouts=[panel.rows],
-        covariance=lambda theta, _: covariance(theta, panel.steps),
+        covariance=partial(covariance, panel.steps),
         names=names,
-        sampling_correlation=lambda _: correlation ** _lags(panel.steps),
+        sampling_correlation=partial(_fading, correlation, panel.steps),
         restricted=method == "reml",
         shared_by="lasting area",
     )
     theta = fitting.fit.theta
-    mse = fitting.fit.mse_matrices[0] * fitting.unit**2
-
-    def change_mse(first: int, second: int) -> Floats:
-        return mse[:, first, first] + mse[:, second, second] - 2 * mse[:, first, second]
-
-    estimate = fitting.estimate
-    before = np.where(panel.time > 0, panel.rows[panel.area, panel.time - 1], -1)
-    steps = np.array([change_mse(time - 1, time) for time in range(len(panel.times))])
-    status = first_status(given.areas)
-    if not theta[1]:
-        given.areas.table.note(
-            "The variance over time is estimated as 0, so the areas change only with their "
-            "covariates. They do change otherwise, so the sd of a change is too small."
-        )
+    timing = Timing(panel.area, panel.time, panel.times)
+    areas = replace(given.areas, timing=timing)
+    why = (
+        "The variance over time is estimated as 0, so the areas change only with their covariates. "
+        "They do change otherwise, so the sd of a change is too small."
+    )
+    doubt_input(areas, not theta[1], "no variance over time", why)
+    status = first_status(areas)
     is_at_limit = np.full(len(status), np.any(np.abs(theta[2:]) == MOST_CORRELATION))
-    why = "rho reached the edge of its range, so the MSE is doubtful. Try dynamics='random_walk'."
+    why = (
+        "rho reached the edge of its range, so the MSE is doubtful. Try "
+        f"{argument('dynamics', 'random_walk')}."
+    )
     flag(status, given.areas, is_at_limit, "rho at its limit", why)
-    return PanelResult(
+    result = PanelResult(
         method=f"Rao-Yu ({'AR(1)' if dynamics == 'ar1' else 'random walk'}, {method.upper()})",
-        _areas=given.areas,
+        _areas=areas,
         n=given.sample_sizes(n),
-        estimate=estimate,
+        estimate=fitting.estimate,
         sd=np.sqrt(fitting.fit.mse) * fitting.unit,
         status=status,
-        notes=given.areas.table.notes,
-        _columns={
-            "direct": given.y,
-            "change": np.where(before >= 0, estimate - estimate[before], np.nan),
-            "change_sd": np.where(before >= 0, np.sqrt(steps[panel.time, panel.area]), np.nan),
-        },
+        notes=areas.table.notes,
+        _columns={"direct": given.y},
         _direct=(given.y, np.sqrt(psi)),
-        _errors=fitting.errors,
+        _errors=fitting.errors(),
         _panel=panel,
-        _change_mse=change_mse,
         **fitting.fields(panel.area),
     )
+    return vetted(result, given.y)._with_changes()

@@ -5,17 +5,19 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import csr_array
+from scipy.sparse import eye_array
 
 from ...arrays import Floats
 from ...errors import InputError
+from ...inputs.doubts import first_status, flag
 from ...inputs.maps.proximity import read_proximity
-from ...inputs.models.regression import AreaLevelData
+from ...inputs.models.regression import AreaLevelData, Covariates
 from ...machine import require_room_for_squares
-from ...results.covariance import ErrorCovariance
+from ...naming import argument
+from ...results.deferred import Deferred
+from ...results.errors import Errors
 from ...results.model import ModelResult, cooks_distance
-from ...results.result import first_status, flag
-from .likelihood import ZERO_NOTE, FayHerriotModel
+from .likelihood import FayHerriotModel, doubt_zero_variance
 
 _EDGE = 0.999  # of rho; at 1 the effects' covariance is infinite
 _MATRICES = 25  # of areas by areas, that a fit holds at once
@@ -127,16 +129,17 @@ class _Spatial:
             if step @ score < _LEAST_GAIN:
                 return model._stepped(step)
             model = model._climbed(step)
-        raise InputError("The spatial model did not converge. Fit it without proximity=.")
+        raise InputError(
+            f"The spatial model did not converge. Fit it without {argument('proximity')}."
+        )
 
-    def errors(self, mse: Floats) -> ErrorCovariance:
-        """The correlations are those of g1 + g2."""
+    def errors(self) -> Errors:
+        """Those of g1 + g2."""
         effects = self.theta[0] * self.correlation
         shrink = np.eye(len(self.y)) - effects @ self.precision
-        local = shrink @ effects
-        shared = shrink @ self.x @ np.linalg.cholesky(self.covariance)
-        scale = np.sqrt(mse / (np.diagonal(local) + np.sum(shared**2, axis=1)))
-        return ErrorCovariance(csr_array(local), shared, scale)
+        nothing = np.zeros(len(self.y))
+        local = Errors.of(nothing, eye_array(len(self.y)), shrink @ effects)
+        return local + Errors.of(nothing, shrink @ self.x, self.covariance)
 
     def mse(self) -> tuple[Floats, Floats]:
         """Singh, Shukla and Kundu's (2005) g1 + g2 + 2 g3 - g4, and g1 alone."""
@@ -172,6 +175,23 @@ class _Spatial:
         return np.where(rest > correction, rest - correction, rest), g1
 
 
+def _params(fit: _Spatial, covariates: Covariates, unit: float) -> pd.Series:
+    return covariates.params(fit.beta * unit, sigma2_v=fit.theta[0] * unit**2, rho=fit.theta[1])
+
+
+def _influence(
+    model: _Spatial, covariates: Covariates, unit: float, start: float
+) -> tuple[Floats, Floats]:
+    theta = np.array([model.theta[0] or start, model.theta[1]])
+    areas = np.arange(len(model.y))
+    rows = []
+    for area in areas:
+        fit = replace(model, seen=model.seen & (areas != area), theta=theta).fitted()
+        rows.append((_params(fit, covariates, unit), fit.beta))
+    table, betas = map(np.array, zip(*rows, strict=True))
+    return table, cooks_distance(model.beta, betas, model.covariance)
+
+
 def spatial_fay_herriot(
     given: AreaLevelData, y: Floats, psi: Floats, proximity: object, method: str
 ) -> tuple[ModelResult, Floats]:
@@ -182,32 +202,21 @@ def spatial_fay_herriot(
     y = np.where(seen, y / unit, 0)
     psi = np.where(seen, psi / unit**2, 1)
     start = max(float(FayHerriotModel(covariates.x, y, psi, seen * 1.0).estimate("pr")), 0.1)
-    require_room_for_squares(len(y), _MATRICES, "Fit each region apart, or leave out proximity=.")
+    require_room_for_squares(
+        len(y), _MATRICES, f"Fit each region apart, or leave out {argument('proximity')}."
+    )
     matrix = read_proximity(proximity, given.areas).toarray()
     model = _Spatial(
         covariates.x, y, psi, seen, matrix, method == "reml", np.array([start, 0.3])
     ).fitted()
     mse, g1 = model.mse()
+    if model.theta[0] == 0:
+        doubt_zero_variance(given.areas)
     status = first_status(given.areas)
     why = "The spatial correlation reached the edge of its range, so the MSE is doubtful in {}."
     flag(
         status, given.areas, np.full(len(y), abs(model.theta[1]) == _EDGE), "rho at its limit", why
     )
-    if model.theta[0] == 0:
-        given.areas.table.note(ZERO_NOTE)
-
-    def params(fit: _Spatial) -> pd.Series:
-        return covariates.params(fit.beta * unit, sigma2_v=fit.theta[0] * unit**2, rho=fit.theta[1])
-
-    def deletions() -> tuple[Floats, Floats]:
-        theta = np.array([model.theta[0] or start, model.theta[1]])
-        rows = []
-        for area in range(len(y)):
-            fit = replace(model, seen=seen & (np.arange(len(y)) != area), theta=theta).fitted()
-            rows.append((params(fit), fit.beta))
-        table, betas = map(np.array, zip(*rows, strict=True))
-        return table, cooks_distance(model.beta, betas, model.covariance)
-
     # Each area's residual given all the others.
     standardised = model.pull / np.sqrt(np.where(seen, np.diagonal(model.precision), np.nan))
     estimate = covariates.x @ model.beta + model.theta[0] * model.correlation @ model.pull
@@ -218,13 +227,13 @@ def spatial_fay_herriot(
         estimate=estimate * unit,
         sd=np.sqrt(mse) * unit,
         status=status,
-        params=params(model),
+        params=_params(model, covariates, unit),
         notes=given.areas.table.notes,
         _columns={"direct": given.y},
         _observations=int(seen.sum()),
         standard_errors=covariates.errors(model.covariance) * unit,
-        _deletions=deletions,
-        _errors=lambda: model.errors(mse * unit**2),
+        _deletions=Deferred(_influence, model, covariates, unit, start),
+        _errors=Deferred(model.errors),
         _fitted=covariates.x @ model.beta * unit,
         log_likelihood=model.log_likelihood(False) - seen.sum() * np.log(unit),
         residuals=pd.Series(standardised, given.areas.labels),

@@ -4,13 +4,14 @@ import numpy as np
 import pandas as pd
 
 from ...arrays import Floats
+from ...inputs.doubts import first_status
 from ...inputs.models.regression import AreaLevelData
 from ...inputs.table import Key
+from ...results.deferred import Deferred
 from ...results.model import ModelResult
-from ...results.result import first_status
 from .block_fitting import BlockFitting, check_blocks
 from .blocks import Indices
-from .likelihood import ZERO_NOTE
+from .likelihood import doubt_zero_variance
 
 
 def _covariance(theta: Floats, width: int) -> Floats:
@@ -42,7 +43,7 @@ def grouped_fay_herriot(
         shared_by="group",
     )
     if not fitting.fit.theta[1]:
-        given.areas.table.note(ZERO_NOTE)
+        doubt_zero_variance(given.areas)
     result = ModelResult(
         method=f"two-level Fay-Herriot ({method.upper()})",
         _areas=given.areas,
@@ -51,7 +52,7 @@ def grouped_fay_herriot(
         sd=np.sqrt(fitting.fit.mse) * fitting.unit,
         status=first_status(given.areas),
         notes=given.areas.table.notes,
-        _errors=fitting.errors,
+        _errors=Deferred(fitting.errors),
         _columns={"direct": given.y},
         **fitting.fields(np.arange(len(y))),
     )

@@ -1,6 +1,7 @@
 """Scales on which the Fay-Herriot model can be fitted, and the way back from each."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from ...arrays import Floats
+from ...results.storage import storable
 
 _NODES = 80
 
@@ -61,3 +63,16 @@ TRANSFORMS = {
         partial(_moments, expit),
     ),
 }
+
+
+@storable("transformed interval")
+@dataclass(frozen=True)
+class OnScale:
+    """A normal interval on the model's scale, taken back to that of y."""
+
+    transform: str
+    centre: Floats
+    spread: Floats
+
+    def limit(self, estimate: Floats, sd: Floats, z: float) -> Floats:
+        return TRANSFORMS[self.transform].back(self.centre + z * self.spread)

@@ -6,18 +6,31 @@ from dataclasses import replace
 import numpy as np
 
 from ...errors import InputError, require_choice
-from ...indicators.contract import Indicator, Pooled
+from ...indicators.contract import Indicator
 from ...indicators.custom import check_indicators
+from ...inputs.design import Domains, SurveyDesign
 from ...inputs.replicates import read_replicates
 from ...inputs.survey import finite_number, read_survey
 from ...inputs.table import Key
+from ...methods import Input, Method
+from ...naming import argument
 from ...results.disclosure import LEAST_SAMPLE, warn_of_disclosure
 from ...results.result import Result
-from .estimates import Estimates
-from .linearisation import Linearisation, read_design
-from .replication import Replication
+from .estimates import DirectSurvey, Estimates
 
 
+@Method(
+    name="direct",
+    input=Input.UNITS,
+    line="It uses each area's own sample alone, with the design's or replicate weights.",
+    flags="--weights PWGTP --replicate-weights PWGTP --replication sdr",
+    titles=("direct",),
+    words=(
+        "Each area is estimated from its own sampled units alone. No model is assumed, so areas "
+        "with few units are imprecise, and those with none have no estimate."
+    ),
+    flag_for={"fpc": "stratum_size"},
+)
 def direct(
     sample: object,
     y: str,
@@ -65,12 +78,13 @@ def direct(
             unit. ``"centre"`` centres such a stratum on the grand mean.
         missing: ``"drop"`` leaves out rows with missing values.
         df: The degrees of freedom of the intervals. By default, each area's sampling units less
-            its strata, or the rank of the replicates less one. ``math.inf`` gives plain normal
+            its strata, which replicate weights show too. ``math.inf`` gives plain normal
             intervals, as R does.
         indicators: Other quantities by name, from ``jaxsae.indicators``; read as ``fit[name]``.
         replicate_weights: The columns of replicate weights, or what their names start with before
             a number, such as ``"PWGTP"``. They take the place of strata, clusters and fpc.
-        replication: How they were made: ``"jk1"`` (jackknife), ``"jkn"`` (stratified jackknife),
+        replication: How they were made: ``"jk1"`` (jackknife), ``"jk2"`` (paired jackknife, with
+            one replicate for each stratum), ``"jkn"`` (stratified jackknife),
             ``"brr"`` (balanced half samples), ``"fay"``, ``"bootstrap"``, or ``"sdr"`` (successive
             differences, as in the American Community Survey).
         fay: Fay's coefficient, for ``replication="fay"``.
@@ -107,40 +121,53 @@ def direct(
     )
     is_ratio = form == "ratio"
     if not is_ratio and (survey.areas.sizes is None or (weights is None and fpc is None)):
-        raise InputError("form='horvitz_thompson' needs weights=, and areas= with size=.")
+        raise InputError(
+            f"{argument('form', 'horvitz_thompson')} needs {argument('weights')}, and "
+            f"{argument('areas')} with {argument('size')}."
+        )
     if fay != 0.5 and replication != "fay":
-        raise InputError("Fay's coefficient goes with replication='fay'. Pass that too.")
+        raise InputError(
+            f"Fay's coefficient goes with {argument('replication', 'fay')}. Pass that too."
+        )
 
     has_design = not (strata is clusters is fpc is None)
-    design: Linearisation | Replication
-    if replicate_weights is None:
-        if replication != "jk1" or scale is not None or centre != "full":
-            raise InputError("replication=, scale= and centre= need replicate_weights=.")
-        design = read_design(survey, strata, clusters, fpc)
-        if not is_ratio and not has_design:
-            remedy = "This form needs inverse probabilities."
-            survey.sample.refuse(design.weights < 1, weights, "below 1", remedy)
-            design = replace(design, is_poisson=True)
-    elif has_design:
+    is_poisson = not is_ratio and not has_design and replicate_weights is None
+    if replicate_weights is None and (
+        replication != "jk1" or scale is not None or centre != "full"
+    ):
         raise InputError(
-            "Replicate weights already hold the design. Leave out strata=, clusters= and the "
+            f"{argument('replication')}, {argument('scale')} and {argument('centre')} need "
+            f"{argument('replicate_weights')}."
+        )
+    if replicate_weights is not None and has_design:
+        raise InputError(
+            f"Replicate weights already hold the design. Leave out {argument('strata')}, "
+            f"{argument('clusters')} and the "
             "strata's sizes."
         )
-    else:
-        replicates = read_replicates(survey, weights, replicate_weights, replication, fay, scale)
-        design = Replication(survey, survey.sample.numbers(weights), replicates, centre)
-
-    estimates = Estimates(
-        survey=survey,
+    design = SurveyDesign.stated(survey, strata, clusters, fpc)
+    if is_poisson:
+        remedy = "This form needs inverse probabilities."
+        survey.sample.refuse(design.weights < 1, weights, "below 1", remedy)
+    if replicate_weights is not None:
+        how = replication, fay, scale, centre
+        design = replace(
+            design, replicates=read_replicates(survey, weights, replicate_weights, *how)
+        )
+    given = DirectSurvey(
         design=design,
-        divisor=None if is_ratio else survey.areas.sizes,
-        is_expanded=fpc is not None or design.weights.min() >= 1 < design.weights.max(),
+        outcome=y,
+        y=survey.sample.numbers(y),
+        columns={name: survey.sample.numbers(name) for name in needed},
+        kinds=kinds,
+        is_weighted=weights is not None,
+        is_expanded=fpc is not None or bool(design.weights.min() >= 1 < design.weights.max()),
+        rescaled_by=survey.rescaled_by,
+        divides_by_size=not is_ratio,
+        is_poisson=is_poisson,
         centre_lonely=lonely == "centre",
         df=df if df is None or df == np.inf else finite_number("df", df, above=0),
     )
-    values = survey.sample.numbers(y)
-    columns = {name: survey.sample.numbers(name) for name in needed}
-    pooled = Pooled(values, columns, design.weights, survey.sample.note)
-    result = estimates.results(y, kinds, pooled)
+    result = Estimates(given, survey.areas, Domains(survey.codes, len(survey.areas))).results()
     warn_of_disclosure(result, least_sample)
     return result

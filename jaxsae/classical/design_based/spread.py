@@ -2,16 +2,13 @@
 
 from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
-from ...arrays import Floats
-
-Flags = NDArray[np.bool_]
+from ...arrays import Flags, Floats
+from ...results.deferred import Deferred
+from ...results.errors import Errors
 
 
 class Spread(NamedTuple):
-    """Each field is by area."""
+    """Each array is by area."""
 
     variance: Floats
     freedom: Floats
@@ -19,3 +16,4 @@ class Spread(NamedTuple):
     alone: Flags  # all of its sample lies in one sampling unit
     lonely: Flags  # it touches a sampled stratum of one unit
     partial: Flags  # some replicates give it no value
+    errors: Deferred[Errors] | None

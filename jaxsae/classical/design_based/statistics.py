@@ -13,7 +13,8 @@ from numpy.typing import NDArray
 
 from ...arrays import Floats
 from ...indicators import Indicator
-from ...inputs.survey import Survey
+from ...inputs.design import Domains
+from ...results.storage import storable
 
 Indices = NDArray[np.intp]
 _TIE = 1e-13  # a cumulative share this close below a level reaches it, but for rounding
@@ -24,7 +25,7 @@ _LEAST_WIDTH = 32  # areas are padded to powers of two from here, since each siz
 class Quotient:
     """A weighted total over another, as a mean or a ratio is; or over a known ``divisor``."""
 
-    survey: Survey
+    domains: Domains
     above: Floats
     below: Floats | None
     divisor: Floats | float = 1.0
@@ -35,39 +36,40 @@ class Quotient:
 
     def _denominator(self, weights: Floats) -> Floats:
         if self.below is None:
-            return np.where(self.survey.n > 0, self.divisor, np.nan)
-        totals = self.survey.totals(weights * self.below)
+            return np.where(self.domains.n > 0, self.divisor, np.nan)
+        totals = self.domains.totals(weights * self.below)
         return np.where(totals != 0, totals, np.nan)
 
     def at(self, weights: Floats) -> Floats:
-        totals = self.survey.totals
+        totals = self.domains.totals
         return np.array([totals(each * self.above) / self._denominator(each) for each in weights])
 
     def estimate(self, weights: Floats) -> Floats:
         rough = self.at(weights[None])[0]
         if self.is_total:
             return rough
-        return rough + self.survey.totals(self.scores(weights, rough))  # undoes the sum's rounding
+        return rough + self.domains.totals(self.scores(weights, rough))  # undoes the sum's rounding
 
     def scores(self, weights: Floats, estimate: Floats) -> Floats:
-        codes = self.survey.codes
+        codes = self.domains.codes
         expected = 0 if self.below is None else estimate[codes] * self.below
         return weights * (self.above - expected) / self._denominator(weights)[codes]
 
     def magnitude(self, weights: Floats) -> Floats:
-        return self.survey.totals(weights * np.abs(self.above)) / self._denominator(weights)
+        return self.domains.totals(weights * np.abs(self.above)) / self._denominator(weights)
 
 
+@storable("distribution")
 @dataclass(frozen=True)
 class Distribution:
     """Each area's values in order."""
 
-    survey: Survey
+    domains: Domains
     y: Floats
 
     @cached_property
     def _rows(self) -> list[Indices]:
-        return np.split(np.lexsort([self.y, self.survey.codes]), np.cumsum(self.survey.n)[:-1])
+        return np.split(np.lexsort([self.y, self.domains.codes]), np.cumsum(self.domains.n)[:-1])
 
     def sampled(self) -> Iterator[tuple[int, Indices]]:
         return ((area, rows) for area, rows in enumerate(self._rows) if len(rows))
@@ -103,7 +105,7 @@ class Functional:
         return np.pad(weights[:, rows], ((0, 0), (0, extra))), values
 
     def at(self, weights: Floats) -> Floats:
-        found = np.full((len(weights), len(self.distribution.survey.n)), np.nan)
+        found = np.full((len(weights), len(self.distribution.domains.n)), np.nan)
         with jax.enable_x64(True):
             for area, rows in self.distribution.sampled():
                 found[:, area] = _of_sorted(self.kind, *self._padded(rows, weights))

@@ -14,12 +14,13 @@ from scipy.sparse import csr_array
 from scipy.special import ndtr
 
 from ...arrays import Floats
+from ...indicators.contract import Average
 from ...inputs.census.units import NONE, CensusUnits, SortedCensus
 from ..search import batches
 from ..unit_level.two_fold import Indices
 from .fitting import Bootstrap
 from .grouping import CensusGrouping
-from .integrals import Average, unit_moments
+from .integrals import unit_moments
 
 # Units are merged if their predictions lie within so many error sds. A cell keeps their mean and
 # their variance, so the first width moves an estimate by under a part in a million.
@@ -69,6 +70,7 @@ class Averaged(NamedTuple):
 
     estimate: Floats
     mse: Floats
+    errors: Floats  # (average, domain, replicate): their squares add up to the shared part of that
     at_floor: Floats  # the share of the population that is expected there
     at_ceiling: Floats
     far: Floats  # what units unlike any in the sample add to the mean of y + shift
@@ -173,4 +175,5 @@ class Averaging:
                     variances += variance.sum(axis=1)
             report(len(is_seen))
         mse = (np.sum(errors**2, axis=1) + variances) / (replicates or np.nan) / sizes**2
-        return Averaged(totals[:count] / sizes, mse, *totals[count:] / sizes)
+        shared = (errors / sizes / np.sqrt(replicates or 1)).mT
+        return Averaged(totals[:count] / sizes, mse, shared, *totals[count:] / sizes)

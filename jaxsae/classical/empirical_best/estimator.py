@@ -2,25 +2,33 @@
 
 from collections.abc import Callable, Mapping
 
+import numpy as np
 from jax.sharding import Mesh
 
 from ...errors import InputError
-from ...indicators import Indicator, Ratio
+from ...indicators import Indicator
+from ...indicators.contract import Pooled
 from ...indicators.custom import check_indicators
 from ...inputs.census.reading import Census
 from ...inputs.census.units import Columns
+from ...inputs.design import SurveyDesign
+from ...inputs.doubts import doubt_input
 from ...inputs.models.regression import read_unit_data
 from ...inputs.survey import whole_number
 from ...inputs.table import Key
+from ...methods import Input, Method
+from ...naming import estimator, option
 from ...progress import progress_bar
 from ...results.census import CensusResult
 from ...sampling.devices import check_mesh_axes
-from ..area_level.likelihood import ZERO_NOTE
+from ..area_level.likelihood import doubt_zero_variance
+from ..unit_level.crossing import common_variance
 from ..unit_level.two_fold import VarianceRatios
 from ..unit_level.two_fold_description import Description
 from .fitting import SortedSample, TransformedFit, bootstrap
 from .prediction import Predictor
 from .targets import read_targets
+from .transformation import TRANSFORMS
 
 
 def _described(sample: SortedSample, fit: TransformedFit) -> Description:
@@ -38,6 +46,24 @@ def _described(sample: SortedSample, fit: TransformedFit) -> Description:
     )
 
 
+def _foreseen(arguments: dict) -> list[np.ndarray]:
+    quick: dict = {"replicates": 0, "simulations": 2}
+    return [ebp(**arguments | quick).status]
+
+
+@Method(
+    name="ebp",
+    input=Input.CENSUS,
+    line="It predicts every census unit, as in a poverty map (empirical best prediction).",
+    flags="--formula 'income ~ schooling + urban' --indicator poverty-rate",
+    titles=("Census EB", "Molina-Rao EB"),
+    words=(
+        "A model fitted to the survey predicts the outcome of every unit in the census, from its "
+        "characteristics and its area. Each area's figure is computed from those predictions."
+    ),
+    choices={"transform": TRANSFORMS},
+    foresee=_foreseen,
+)
 def ebp(
     formula: str,
     sample: object,
@@ -102,25 +128,40 @@ def ebp(
     replicates = whole_number("replicates", replicates, 0)
     seed = whole_number("seed", seed, 0)
     if replicates == 1:
-        raise InputError("replicates must be at least 2, or 0 to leave out the sd.")
+        raise InputError(f"{option('replicates')} must be at least 2, or 0 to leave out the sd.")
     check_mesh_axes(mesh)
     kinds = check_indicators(indicators)
     keys = [key for key in (clusters, unit) if key is not None]
     data = read_unit_data(formula, sample, area, None, keys=keys, weights=weights, missing=missing)
-    targets = read_targets(data, kinds)
+    survey = data.survey
+    design = SurveyDesign.for_a_model(survey, clusters)
+    pooled = Pooled(data.y, {}, design.weights, survey.sample.note)
+    targets = read_targets(pooled, kinds)
 
     sorted_sample = SortedSample.of(data, clusters, transform)
     fit = sorted_sample.fit()
     if fit.ratios.area == 0:
-        data.survey.sample.note(ZERO_NOTE)
+        doubt_zero_variance(survey.areas)
+    description = _described(sorted_sample, fit)
+    if clusters is not None:
+        residuals = description.t - sorted_sample.model.x @ description.effects.beta
+        in_order = residuals[np.argsort(sorted_sample.clustering.rows)]
+        why = (
+            "The clusters cut across areas, which this model cannot allow for, so the sds are too "
+            f"small. Use {estimator('gcdp')}."
+        )
+        crosses = common_variance(survey, design, in_order) > 0
+        doubt_input(survey.areas, crosses, "clusters cross areas", why)
     with progress_bar("Refitting", replicates, progress) as advance:
         copies = bootstrap(sorted_sample, fit, replicates, seed, unit is not None, advance)
 
-    denominators = [kind.denominator for kind in kinds.values() if isinstance(kind, Ratio)]
+    denominators = [name for kind in kinds.values() for name in kind._needs]
     nested = clusters if sorted_sample.clustering.is_nested else None
     predictor = Predictor(
         sample=sorted_sample,
-        description=_described(sorted_sample, fit),
+        description=description,
+        design=design,
+        pooled=pooled,
         bootstrap=copies,
         targets=targets,
         census=Census(population, missing, data.survey.notes),
@@ -130,4 +171,4 @@ def ebp(
         mesh=mesh,
         progress=progress,
     )
-    return predictor.predict(None, area)
+    return predictor.predict(None, area, {})

@@ -1,7 +1,6 @@
 """Means, rates and gaps of one unit whose t is normal, by closed forms and by quadrature."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,6 +10,7 @@ from jax.sharding import Mesh
 from scipy.special import ndtr
 
 from ...arrays import Floats
+from ...indicators.contract import Average
 from ...sampling.streams import run_jobs
 from .transformation import Transformation, base_of
 
@@ -18,20 +18,6 @@ _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(32)
 _REACH = 6.0  # in sds; the normal law has 1e-9 beyond
 _MOST_TILT = 4.0  # a lognormal's mean square comes from up to two sds of t further out
 _TILE = 2048
-
-
-class Average(NamedTuple):
-    """The mean of (intercept + slope · y)^power, over units with above < y < below."""
-
-    power: int
-    intercept: float = 0.0
-    slope: float = 1.0
-    above: float = -np.inf
-    below: float = np.inf
-
-    def of(self, y: Floats) -> Floats:
-        inside = (self.above < y) & (y < self.below)
-        return inside * (self.intercept + self.slope * y) ** self.power
 
 
 def partial_moments(state: tuple, given: Array, effort: tuple, plan: None) -> tuple[tuple, Array]:

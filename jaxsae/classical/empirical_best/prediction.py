@@ -1,23 +1,31 @@
 """Predicting every indicator for one grouping of the census, and judging the figures."""
 
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from typing import cast
 
 import numpy as np
 from jax.sharding import Mesh
 from numpy.typing import NDArray
 
 from ...arrays import Floats
-from ...errors import InputError
 from ...files.disk_sort import DiskSort
-from ...indicators import Ratio, Total
+from ...indicators.contract import Pooled
 from ...inputs.census.reading import Census
 from ...inputs.census.units import NONE, Columns, SortedCensus, sort_census
+from ...inputs.design import SurveyDesign
+from ...inputs.doubts import all_ok, doubt_input, first_status, flag, with_doubts
 from ...inputs.labels import label_key
+from ...inputs.survey import Areas
 from ...inputs.table import Key, names_of
+from ...naming import argument
 from ...progress import progress_bar
 from ...results.census import CensusResult
-from ...results.result import all_ok, first_status, flag
+from ...results.deferred import Deferred
+from ...results.errors import Errors
+from ...results.grouping import is_whole
+from ...results.overall import Overall
+from ...results.quantity import Quantity
+from ...results.vetting import doubt_overall, doubt_threshold, vetted
 from ..unit_level.two_fold_description import Description
 from .averaging import FITTED, Averaged, Averaging
 from .fitting import Bootstrap, SortedSample
@@ -34,6 +42,8 @@ _MOSTLY_FAR = 0.25  # of its mean
 class Predictor:
     sample: SortedSample
     description: Description
+    design: SurveyDesign
+    pooled: Pooled
     bootstrap: Bootstrap
     targets: list[PredictedIndicator]
     census: Census
@@ -101,13 +111,15 @@ class Predictor:
         return counts.reindex(census.domains.labels.map(label_key), fill_value=0).to_numpy()
 
     def _input_status(self, census: SortedCensus, domain: Key | None) -> NDArray[np.object_]:
+        for doubt in self.sample.data.survey.areas.doubts.values():  # those of the model
+            doubt_input(census.domains, True, doubt.status, doubt.sentence)
         by_area = first_status(census.areas)
         if domain == self.columns.area:
-            return by_area
+            return with_doubts(by_area, census.domains)
         status = all_ok(len(census.domains))
         doubtful = census.shares.domain[by_area[census.shares.area] != "ok"]
         status[doubtful] = "includes a doubtful area"
-        return status
+        return with_doubts(status, census.domains)
 
     def _note_limits(self, census: SortedCensus, found: Averaged) -> None:
         scale = self._scale
@@ -131,15 +143,16 @@ class Predictor:
         scale = self._scale
         level = found.estimate[0] + self.sample.y.mean() + scale.shift
         beyond = found.at_floor + found.at_ceiling > _NOTICEABLE
-        if target.feels_the_top and np.isfinite(scale.high):
+        if target.kind._feels_the_top and np.isfinite(scale.high):
             ceiling = scale.back(scale.high[:, None])[0] + scale.shift
             beyond |= found.at_ceiling * ceiling > _NOTICEABLE * level
         why = (
-            "Values beyond the range of the transformation matter in {}. Try transform='log_shift' "
-            "or transform='log'."
+            f"Values beyond the range of the transformation matter in {{}}. Try "
+            f"{argument('transform', 'log_shift')} "
+            f"or {argument('transform', 'log')}."
         )
         flag(status, census.domains, beyond, "beyond the transformation", why, quiet=True)
-        if target.feels_the_top and self.sample.family.name is not None:
+        if target.kind._feels_the_top and self.sample.family.name is not None:
             why = (
                 "Much of the mean in {} comes from units whose covariates lie far beyond the "
                 "sample's, where the model cannot be checked. Take logs of skewed covariates."
@@ -151,15 +164,37 @@ class Predictor:
         """What takes a mean of y to this indicator."""
         sizes = census.domains.sizes
         assert sizes is not None
-        if isinstance(target.kind, Ratio):
-            name = target.kind.denominator
+        for name in target.kind._needs:
             fault = f"The total of the denominator {name!r} is zero or negative"
             census.domains.refuse(census.totals[name] <= 0, fault, "Choose another.")
             return sizes / census.totals[name]
-        return sizes if isinstance(target.kind, Total) else 1.0
+        return sizes if target.kind._adds == "sum" else 1.0
 
-    def predict(self, label: str | None, domain: Key | None) -> CensusResult:
-        """Return the indicator of this label; the mean, whose label is None, holds the others."""
+    def _overall(
+        self, target: PredictedIndicator, estimate: Floats, census: SortedCensus
+    ) -> Overall:
+        """If rows count for their members, the survey's weights may or may not do so already."""
+        survey = self.sample.data.survey
+        by_sampled_area = np.full(len(survey.areas) + 1, np.nan)
+        by_sampled_area[census.sampled_area] = estimate
+        values = target.kind._columns(self.pooled)[0]
+        found = Overall.of(by_sampled_area, survey.codes, values, self.design)
+        members = self.columns.weights
+        if members is None or not found.is_far:
+            return found
+        if not survey.sample.has(members):
+            return found._replace(p_value=np.nan)
+        weights = np.nan_to_num(self.design.weights * survey.sample.numbers(members))
+        design = replace(self.design, weights=weights)
+        return Overall.of(by_sampled_area, survey.codes, values, design)
+
+    def predict(
+        self, label: str | None, domain: Key | None, overall: dict[str | None, Overall]
+    ) -> CensusResult:
+        """Return the indicator of this label; the mean, whose label is None, holds the others.
+
+        The areas' own prediction fills in ``overall``, for their aggregates to use.
+        """
         is_area = domain == self.columns.area
         with DiskSort() as spool:
             census = self._sorted(domain, spool, by_domain=False)
@@ -176,23 +211,24 @@ class Predictor:
         fields = self.description.fields(numbers)
         fields["log_likelihood"] += self._log_jacobian()
         if not is_area:
-            fields["_deletions"] = _no_influence
+            fields["_deletions"] = None
         n = self._sample_sizes(census, domain)
         columns = {"units": census.counts}
         if self.sample.family.name == "box_cox":
             columns["beyond_range"] = averaged.at_floor + averaged.at_ceiling
 
-        averages = zip(averaged.estimate, averaged.mse, strict=True)
+        averages = zip(averaged.estimate, averaged.mse, averaged.errors, strict=True)
         simulations = zip(*(simulated or ()), strict=True)
-        results = {}
+        results: dict[str | None, CensusResult] = {}
         notes: list[str] = []  # a copy, which later aggregates leave alone
         for target in self.targets:
             more = {}
+            multiple: Floats | float = 1.0
             if target.average is None:
-                estimate, mse, more["mcse"] = next(simulations)
+                estimate, mse, more["mcse"], errors = next(simulations)
             else:
-                estimate, mse = next(averages)
-                if target.feels_the_top:
+                estimate, mse, errors = next(averages)
+                if target.kind._feels_the_top:
                     multiple = self._multiple(target, census)
                     estimate = (estimate - target.average.intercept) * multiple
                     mse = mse * multiple**2
@@ -204,7 +240,10 @@ class Predictor:
             failed = np.isnan(estimate) | (np.isnan(mse) & (self.bootstrap.replicates > 0))
             flag(status, census.domains, failed, "not finite", why)
             self._flag(status, target, census, averaged)
-            results[target.label] = CensusResult(
+            if is_area and target.kind._is_average:
+                overall[target.label] = self._overall(target, estimate, census)
+            own = np.maximum(mse / np.square(multiple) - np.sum(errors**2, axis=1), 0)
+            results[target.label] = result = CensusResult(
                 method=", ".join(filter(None, [self._title, target.label])),
                 _areas=census.domains,
                 n=n,
@@ -214,11 +253,18 @@ class Predictor:
                 notes=notes,
                 _columns=columns | more,
                 comparison=census.comparison,
-                _additive=target.additive,
-                _range=target.limits,
-                _predict=partial(self.predict, target.label),
+                _quantity=target.quantity,
+                _errors=Deferred(Errors.of, own, errors),
+                _source=CensusSource(self, target.label, overall),
+                _overall=overall.get(target.label),
                 **fields,
             )
+            if target.label is None and Quantity.mean_of(self.pooled.y) != Quantity():
+                results[None] = result = vetted(result, self.pooled.y)
+            doubt_threshold(result, target.kind, self.pooled)
+            # A total, a ratio or a Gini is as doubtful as the mean that it rests on.
+            if found := overall.get(None if target.kind._feels_the_top else target.label):
+                doubt_overall(result, found)
         notes += census.domains.table.notes
         results[None].indicators.update(
             {name: fit for name, fit in results.items() if name is not None}
@@ -241,5 +287,17 @@ class Predictor:
         return len(self.sample.y) * scale.mean_log_slope(self.sample.y[None]).item()
 
 
-def _no_influence() -> tuple[Floats, Floats]:
-    raise InputError("Influence belongs to the areas that were fitted, and not to aggregates.")
+@dataclass(frozen=True)
+class CensusSource:
+    predictor: Predictor
+    label: str | None
+    overall: dict[str | None, Overall]  # by label, as the areas showed it
+    can_be_saved = False
+
+    def regrouped(self, areas: Areas, by: object) -> CensusResult | None:
+        if is_whole(by):
+            return self.predictor.predict(self.label, None, self.overall)
+        is_list = isinstance(by, list | tuple) and len(by) != len(areas)
+        if isinstance(by, str) or is_list:
+            return self.predictor.predict(self.label, cast(Key, by), self.overall)
+        return None

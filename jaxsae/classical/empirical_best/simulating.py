@@ -89,6 +89,7 @@ class Simulated(NamedTuple):
     estimate: Floats
     mse: Floats
     mcse: Floats
+    errors: Floats  # (indicator, domain, replicate), as in ``Averaged``
 
 
 @dataclass(frozen=True)
@@ -134,17 +135,19 @@ class Simulating:
             yield CensusBatch(key, centre, sd, scale, weight, is_unseen)
 
     def _figures(self, values: Floats) -> Floats:
-        """The estimate, its MSE and its Monte Carlo error, from (census, indicator) values."""
+        """By indicator: the estimate, its MSE, its Monte Carlo error, and replicates' errors."""
         count = self.bootstrap.replicates
         own, truths, inner = np.split(values, [self.simulations, self.simulations + count])
         noise = own.var(axis=0, ddof=1) / len(own)
         mse = np.full(len(noise), np.nan)
+        errors = np.zeros((0, len(noise)))
         if count:
             inner = inner.reshape(count, _INNER_CENSUSES, -1)
-            squares = np.mean((inner.mean(axis=1) - truths) ** 2, axis=0)
+            errors = (inner.mean(axis=1) - truths) / np.sqrt(count)
+            squares = np.sum(errors**2, axis=0)
             inner_noise = inner.var(axis=1, ddof=1).mean(axis=0) / _INNER_CENSUSES
             mse = np.where(squares > inner_noise, squares - inner_noise, squares) + noise
-        return np.array([own.mean(axis=0), mse, np.sqrt(noise)])
+        return np.vstack([own.mean(axis=0), mse, np.sqrt(noise), errors])
 
     def run(self, seed: int, report: Callable[[float], None]) -> Simulated:
         counts = self.census.counts.tolist()
@@ -161,4 +164,5 @@ class Simulating:
             )
             figures.append(self._figures(np.where(np.isfinite(values), values, np.nan)[:censuses]))
             report(count)
-        return Simulated(*np.stack(figures, axis=-1))
+        estimate, mse, mcse = (stacked := np.stack(figures, axis=-1))[:3]
+        return Simulated(estimate, mse, mcse, np.moveaxis(stacked[3:], 0, -1))

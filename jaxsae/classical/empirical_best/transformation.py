@@ -12,6 +12,7 @@ from jax import Array
 
 from ...arrays import Floats
 from ...inputs.table import Table
+from ...naming import argument
 
 Values = TypeVar("Values", Floats, Array)
 
@@ -20,6 +21,7 @@ _POWERS = -1.0, 2.0  # the range that is searched
 _LOG = 1e-12  # a power that gives the log to within rounding
 _CEILING = 10  # under a negative power, predictions stop at this multiple of the largest y
 _LEAST_SHIFTED = 0.01  # in sds; the likelihood has no limit as the least shifted y nears 0
+_LEAST_IN_BOX_COX = 0.05  # of the median; a fixed amount would depend on the currency
 _STARTS = 7
 
 
@@ -75,11 +77,13 @@ class Family:
         if name == "log_shift":
             return cls(name, 0.0, y.mean() - y.min(), y.max())
         if name == "log":
-            remedy = "It has no log there. Correct it, or pass transform='log_shift'."
+            remedy = (
+                f"It has no log there. Correct it, or pass {argument('transform', 'log_shift')}."
+            )
             sample.refuse(y <= 0, outcome, "zero or negative", remedy)
         shift = 0.0
         if y.min() <= 0:
-            shift = 1 - y.min()
+            shift = _LEAST_IN_BOX_COX * np.median(y[y > y.min()] - y.min()) - y.min()
             sample.note(
                 f"{outcome!r} is zero or negative in {sample.where(y <= 0)}, so {shift:.6g} was "
                 "added to it for the Box-Cox transformation, and taken off again after."

@@ -10,11 +10,12 @@ import numpy as np
 
 from ...arrays import Floats
 from ...inputs.clustering import Clustering
+from ...inputs.doubts import first_status
 from ...inputs.models.regression import UnitData
-from ...results.covariance import ErrorCovariance
+from ...results.deferred import Deferred
+from ...results.errors import Errors
 from ...results.model import ModelResult
-from ...results.result import first_status
-from ..area_level.likelihood import ZERO_NOTE
+from ..area_level.likelihood import doubt_zero_variance
 from ..search import batches
 from .eblup import UnitModel
 from .two_fold import Effects, TwoFold, VarianceRatios
@@ -137,7 +138,7 @@ def clustered_nested_error(
         mse = means.bootstrap_mse(ratios, restricted, *bootstrap)
     mse *= description.error_variance * (units.fraction < 1)
     if ratios.area == 0:
-        survey.sample.note(ZERO_NOTE)
+        doubt_zero_variance(survey.areas)
     survey.sample.note(
         "Each area is taken to hold many clusters. Where it has only a few, the sd is too small."
     )
@@ -154,6 +155,8 @@ def clustered_nested_error(
             "gamma": means.by_area(found.area_gamma),
             "random_effect": means.by_area(found.area),
         },
-        _errors=lambda: ErrorCovariance.of(mse, means.beta_design(found), description.covariance),
+        _errors=Deferred(
+            Errors.of_regression, mse, means.beta_design(found), description.covariance
+        ),
         **description.fields(clustering.area_number),
     )

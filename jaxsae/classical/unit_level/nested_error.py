@@ -8,18 +8,25 @@ import pandas as pd
 from ...arrays import Floats
 from ...errors import InputError, require_choice
 from ...inputs.clustering import read_clustering
+from ...inputs.doubts import first_status
 from ...inputs.models.categories import KnownShares
-from ...inputs.models.regression import UnitData, read_unit_data
+from ...inputs.models.regression import Covariates, UnitData, read_unit_data
 from ...inputs.survey import whole_number
 from ...inputs.table import Key
-from ...results.covariance import ErrorCovariance
+from ...methods import BY_SAMPLE, Input, Method
+from ...naming import argument
+from ...results.deferred import Deferred
+from ...results.errors import Errors
 from ...results.model import ModelResult, cooks_distance, exact_fit
-from ...results.result import first_status
-from ..area_level.likelihood import ZERO_NOTE
+from ...results.vetting import vetted, vetted_on_units
+from ..area_level.likelihood import doubt_zero_variance
 from ..search import batches
 from .clustered import clustered_nested_error
+from .crossing import with_crossing
 from .eblup import METHODS, UnitModel, Variances, check_identified, estimate_variances
 from .variance_components import Sums
+
+_MSES = "analytic", "bootstrap"
 
 
 def _bootstrap_mse(
@@ -99,6 +106,30 @@ def _without_each(
     return variances, beta
 
 
+def _influence(
+    model: UnitModel, y: Floats, method: str, ordinary: Floats, covariates: Covariates
+) -> tuple[Floats, Floats]:
+    sums = model.sums(y)
+    found = estimate_variances(sums, method)
+    profile = sums.profile(found.ratio)
+    variances, beta = _without_each(replace(model, weights=None), y, method, ordinary)
+    distance = cooks_distance(ordinary + profile.beta, beta, profile.inverse * found.sigma2_e)
+    return np.hstack([variances, beta @ covariates.basis.T]), distance
+
+
+@Method(
+    name="nested-error",
+    input=Input.UNITS,
+    line="It fits a linear model with area effects (the unit-level EBLUP).",
+    flags="--mean age --clusters psu",
+    titles=("nested error", "pseudo-EBLUP", "two-level nested", "two-level pseudo"),
+    words=(
+        "A regression fitted to all sampled units predicts each area from its known averages, and "
+        f"is corrected by what the area's own units show. {BY_SAMPLE}"
+    ),
+    choices={"method": METHODS, "mse": _MSES},
+    can_select=True,
+)
 def nested_error(
     formula: str,
     sample: object,
@@ -137,7 +168,8 @@ def nested_error(
         missing: ``"drop"`` leaves out rows with missing values.
         shares: For each categorical covariate, ``{level: column of areas}`` with its proportions,
             percents or counts. A tuple of levels joins them into one.
-        clusters: The column that names the clusters within areas, for a second level of effects.
+        clusters: The column that names the clusters, for a second level of effects. They may cut
+            across areas, as villages do across age groups.
 
     Returns:
         A ``ModelResult`` with a row for each area.
@@ -148,7 +180,7 @@ def nested_error(
         >>> fit = jaxsae.nested_error("income ~ age + degree", sample, "county", areas)
     """
     require_choice("method", method, METHODS)
-    require_choice("mse", mse, ("analytic", "bootstrap"))
+    require_choice("mse", mse, _MSES)
     data = read_unit_data(
         formula,
         sample,
@@ -171,21 +203,25 @@ def nested_error(
     if np.abs(y).max() <= 1e-13 * np.abs(data.y).max():
         estimate = model.means @ ordinary if np.ptp(data.y) else np.full(len(survey.n), data.y[0])
         params = covariates.params(ordinary, sigma2_v=0, sigma2_e=0)
-        return exact_fit(title, survey.areas, survey.n, estimate, params)
+        return vetted(exact_fit(title, survey.areas, survey.n, estimate, params), data.y)
     bootstrap = None
     if mse == "bootstrap":
         bootstrap = whole_number("replicates", replicates, 2), whole_number("seed", seed, 0)
     if clusters is not None:
         if method == "fitting_of_constants" or error_scale is not None:
-            raise InputError("With clusters=, use method 'reml' or 'ml', and no error_scale=.")
+            raise InputError(
+                f"With {argument('clusters')}, use {argument('method', 'reml')} or "
+                f"{argument('method', 'ml')}, and no {argument('error_scale')}."
+            )
         clustering = read_clustering(survey, clusters, data.y)
         if clustering.is_nested:
-            return clustered_nested_error(data, model, clustering, method, bootstrap)
+            result = clustered_nested_error(data, model, clustering, method, bootstrap)
+            return vetted_on_units(with_crossing(result, data, clusters), survey, data.y, clusters)
     sums = model.sums(y)
     check_identified(sums, y @ (y / model.scale**2))
     found = estimate_variances(sums, method)
     if found.ratio == 0:
-        survey.sample.note(ZERO_NOTE)
+        doubt_zero_variance(survey.areas)
     fit = model.predict(y, sums, found)
     if bootstrap is None:
         errors = model.analytic_mse(sums, found, fit.gamma, method, survey.areas.sizes)
@@ -200,16 +236,11 @@ def nested_error(
     part = (1 - (1 + found.ratio * sums.size) ** -0.5) * profile.residuals
     residuals = (y - model.x @ profile.beta - part[model.codes]) / (model.scale * np.sqrt(sigma2_e))
 
-    def deletions() -> tuple[Floats, Floats]:
-        variances, beta = _without_each(replace(model, weights=None), y, method, ordinary)
-        distance = cooks_distance(ordinary + profile.beta, beta, profile.inverse * sigma2_e)
-        return np.hstack([variances, beta @ covariates.basis.T]), distance
-
     covariance = model.beta_covariance(sums, found, fit.gamma)
     effect_sd = np.sqrt(fit.gamma * found.ratio * sigma2_e)
     fixed = np.var(model.x @ (ordinary + fit.beta)) / sigma2_e
     total = float(fixed + found.ratio + np.mean(model.scale**2))
-    return ModelResult(
+    result = ModelResult(
         method=title,
         _areas=survey.areas,
         n=survey.n,
@@ -225,9 +256,12 @@ def nested_error(
         residuals=pd.Series(residuals, survey.sample.frame.index),
         _columns={"gamma": fit.gamma, "random_effect": fit.effect},
         _observations=len(y),
-        _deletions=deletions,
-        _errors=lambda: ErrorCovariance.of(errors, model.beta_design(fit.gamma), covariance),
+        _deletions=Deferred(_influence, model, y, method, ordinary, covariates),
+        _errors=Deferred(Errors.of_regression, errors, model.beta_design(fit.gamma), covariance),
         _fitted=model.x @ (ordinary + fit.beta),
         _effects={"area": fit.effect / np.where(effect_sd > 0, effect_sd, np.nan)},
         _explained={"marginal": fixed / total, "conditional": float(fixed + found.ratio) / total},
     )
+    if clusters is not None:  # each part of a cluster is one unit, but clusters may cross areas
+        result = with_crossing(result, data, clusters)
+    return vetted_on_units(result, survey, data.y, clusters)

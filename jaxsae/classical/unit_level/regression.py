@@ -1,22 +1,26 @@
 """Estimators that borrow strength through a regression, with no model for the area effects."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
+from scipy.sparse import diags_array, hstack
 
 from ...arrays import Floats
 from ...errors import InputError, require_choice
+from ...inputs.doubts import all_ok, doubt_input, flag, with_doubts
 from ...inputs.models.categories import KnownShares
-from ...inputs.models.formula import Formula
-from ...inputs.models.regression import UnitData, read_area_data, read_unit_data
-from ...inputs.models.variances import Precision
+from ...inputs.models.regression import UnitData, read_unit_data
 from ...inputs.survey import finite_number
-from ...inputs.table import Key, Table
-from ...results.result import Result, all_ok, first_status, flag, with_doubts
+from ...inputs.table import Key
+from ...methods import BY_SAMPLE, Input, Method
+from ...results.deferred import Deferred
+from ...results.errors import Errors
+from ...results.interval_shapes import Student
+from ...results.result import Result
+from ...results.vetting import vetted_on_units
 
-_MOST_UNEQUAL = 3  # James and Stein take variances as equal; this many times their mean is not
-_ROUNDING = 1e-20  # of the largest variance
+_SURE = 2  # standard errors
 
 
 class _Pooled(NamedTuple):
@@ -30,20 +34,13 @@ class _Pooled(NamedTuple):
     residuals: Floats
     left: Floats  # one less the sampling fraction
 
-    def result(self, method: str, estimate: Floats, mse: Floats, **columns: Floats) -> Result:
+    def result(self, method: str, estimate: Floats, mse: Floats) -> Result:
         survey = self.data.survey
         status = all_ok(len(estimate))
-        for where, word in (
-            (np.isnan(mse), "too few units for a variance"),
-            (np.isnan(estimate), "too few units"),
-        ):
-            status[where] = word
-        if (status != "ok").any():
-            survey.sample.note(
-                "There are too few units for a full result in "
-                f"{survey.areas.named(status != 'ok')}."
-            )
-        return Result(
+        why = "There are too few units for a full result in {}."
+        flag(status, survey.areas, np.isnan(estimate), "too few units", why, quiet=True)
+        flag(status, survey.areas, np.isnan(mse), "too few units for a variance", why, quiet=True)
+        result = Result(
             method=method,
             _areas=survey.areas,
             n=survey.n,
@@ -52,7 +49,33 @@ class _Pooled(NamedTuple):
             status=with_doubts(status, survey.areas),
             params=self.data.covariates.params(self.beta),
             notes=survey.notes,
-            _columns=columns,
+        )
+        return vetted_on_units(result, survey, self.data.y)
+
+    def influence(self, x: Floats) -> Floats:
+        """How the coefficients move with each (coefficient, unit) error, through these columns."""
+        survey = self.data.survey
+        weights = np.ones(len(x)) if survey.weights is None else survey.weights
+        whole = self.data.covariates.x
+        return np.linalg.solve((whole.T * weights) @ whole, x.T * weights)
+
+    def errors(self, share: Floats, noise: Floats, spread: float) -> Errors:
+        """Those of estimates that give the direct ones this ``share``.
+
+        Each area departs from the regression by ``spread``, and its sample from it by ``noise``.
+        Both pass into the coefficients, which is why the areas' departures cancel in a sum.
+        """
+        survey = self.data.survey
+        x = self.data.covariates.x
+        by_area = survey.totals(self.influence(x).T).T
+        centred = x - survey.totals(self.weights[:, None] * x)[survey.codes]
+        within = self.influence(centred) * self.residuals
+        return Errors.of_linear_form(
+            local=hstack([diags_array(share - 1), diags_array(share)]),
+            variances=np.append(np.full(len(share), spread), np.where(survey.n > 0, noise, 0)),
+            slopes=(1 - share)[:, None] * self.means,
+            influence=np.hstack([by_area, by_area]),
+            rest=within @ within.T,
         )
 
 
@@ -83,6 +106,17 @@ def _pooled(
     )
 
 
+@Method(
+    name="regression",
+    input=Input.UNITS,
+    line="It corrects each area's sample mean by a regression.",
+    flags="--mean age",
+    titles=("survey regression",),
+    words=(
+        "Each area's sample mean is corrected for the known ways in which its sample differs from "
+        "its population. It relies on the area's own units, so an unsampled area has no estimate."
+    ),
+)
 def survey_regression(
     formula: str,
     sample: object,
@@ -152,13 +186,20 @@ def survey_regression(
         residuals = fit.residuals - np.sum(x * change[survey.codes], axis=1)
     freedom = np.where((survey.n > used) & ~np.isnan(shift), survey.n - used, np.nan)
     variance = fit.left * survey.totals((w * residuals) ** 2) * survey.n / freedom
-    return fit.result(
-        "survey regression", fit.synthetic + shift, np.where(fit.left == 0, 0, variance)
-    )
+    variance = np.where(fit.left == 0, 0, variance)
+    result = fit.result("survey regression", fit.synthetic + shift, variance)
+    return replace(result, _shape=Student(freedom), _freedom=freedom)
 
 
-def _errors(fit: _Pooled) -> tuple[Floats, Floats, float]:
-    """Return the direct means, their smoothed variances, and the synthetic estimates' mean MSE."""
+class _Gaps(NamedTuple):
+    direct: Floats
+    variance: Floats  # of the direct means, smoothed
+    residual: Floats  # each area's mean
+    noise: Floats  # the variance of that
+    mse: float  # of the synthetic estimates, on average
+
+
+def _gaps(fit: _Pooled) -> _Gaps:
     survey = fit.data.survey
     w = fit.weights
     y = fit.data.y
@@ -182,22 +223,28 @@ def _errors(fit: _Pooled) -> tuple[Floats, Floats, float]:
     gaps, noise = variances(fit.residuals)
     spread = np.mean(gaps[seen] ** 2 - noise[seen])
     # A moment estimate can fall to 0. The error of the regression itself is always there.
-    x = fit.data.covariates.x
-    scaled = x * (1 if survey.weights is None else survey.weights[:, None])
-    influence = np.linalg.solve(scaled.T @ x, (scaled * fit.residuals[:, None]).T)
+    influence = fit.influence(fit.data.covariates.x) * fit.residuals
     least = np.mean(np.sum(fit.means @ (influence @ influence.T) * fit.means, axis=1))
-    if spread < least:
-        survey.sample.note(
-            "The areas differ from the regression by no more than sampling error, so the MSE "
-            "counts only the regression's error."
-        )
-    return (
-        np.where(seen, direct, np.nan),
-        np.where(seen, variance, np.inf),
-        float(max(spread, least)),
+    why = (
+        "The areas differ from the regression by no more than sampling error, so the MSE counts "
+        "only the regression's error. Areas do differ, so it is too small."
     )
+    doubt_input(survey.areas, spread < least, "no area variance", why)
+    direct, variance = np.where(seen, direct, np.nan), np.where(seen, variance, np.inf)
+    return _Gaps(direct, variance, gaps, noise, float(max(spread, least)))
 
 
+@Method(
+    name="synthetic",
+    input=Input.UNITS,
+    line="It predicts each area from a regression alone.",
+    flags="--mean age",
+    titles=("synthetic",),
+    words=(
+        "A regression fitted to all sampled units predicts each area from its known averages. "
+        "Whatever else sets an area apart is ignored."
+    ),
+)
 def synthetic(
     formula: str,
     sample: object,
@@ -244,9 +291,24 @@ def synthetic(
         missing=missing,
         shares=shares,
     )
-    return fit.result("synthetic", fit.synthetic, np.full(len(fit.means), _errors(fit)[2]))
+    gaps = _gaps(fit)
+    why = "The own sample of {} lies outside the interval, which holds only on average over areas."
+    is_belied = np.abs(gaps.residual) > _SURE * (np.sqrt(gaps.mse) + np.sqrt(gaps.noise))
+    doubt_input(fit.data.survey.areas, is_belied, "unlike its own sample", why)
+    result = fit.result("synthetic", fit.synthetic, np.full(len(fit.means), gaps.mse))
+    return replace(result, _errors=Deferred(fit.errors, 0 * gaps.noise, gaps.noise, gaps.mse))
 
 
+@Method(
+    name="composite",
+    input=Input.UNITS,
+    line="It averages the direct and synthetic estimates.",
+    flags="--mean age",
+    titles=("composite",),
+    words=(
+        f"Each area's sample mean is averaged with what a regression predicts for it. {BY_SAMPLE}"
+    ),
+)
 def composite(
     formula: str,
     sample: object,
@@ -294,7 +356,7 @@ def composite(
         missing=missing,
         shares=shares,
     )
-    direct, variance, error = _errors(fit)
+    direct, variance, _, noise, error = _gaps(fit)
     seen = ~np.isnan(direct)
     if gamma is None:
         share = np.divide(error, error + variance, out=seen * 1.0, where=error + variance > 0)
@@ -302,110 +364,7 @@ def composite(
         share = seen * finite_number("gamma", gamma, -1e-300, 1 + 1e-15)
     estimate = fit.synthetic + share * np.nan_to_num(direct - fit.synthetic)
     mse = share**2 * np.where(seen, variance, 0) + (1 - share) ** 2 * error
-    return fit.result("composite", estimate, mse, gamma=share)
-
-
-def james_stein(
-    formula: str,
-    data: object,
-    area: Key | None = None,
-    *,
-    variance: str | float | None = None,
-    size: str | None = None,
-    sd: str | float | None = None,
-    cv: str | float | None = None,
-    moe: str | float | None = None,
-) -> Result:
-    """Shrink direct estimates toward a regression, all by one factor.
-
-    It assumes that the sampling variances are about equal; if they are not, use ``fay_herriot``.
-    The MSE is Morris's (1983).
-
-    Args:
-        formula: Such as ``"y ~ x1 + x2"``.
-        data: A table with a row for each area.
-        area: The column of area labels, or a list of several.
-        variance: The column of sampling variances of y.
-        size: The column of the areas' population sizes.
-        sd: Standard errors, in place of ``variance``.
-        cv: Coefficients of variation, as shares, in place of ``variance``.
-        moe: 90% margins of error, in place of ``variance``.
-
-    Returns:
-        A ``Result`` with a row for each area.
-
-    Example:
-        >>> import jaxsae
-        >>> sample, areas = jaxsae.demo_data()
-        >>> direct = jaxsae.direct(sample, "income", "county", areas=areas)
-        >>> data = areas.assign(income=direct.estimate, se=direct.sd)
-        >>> fit = jaxsae.james_stein("income ~ degree", data, "county", sd=4000)
-    """
-    given = read_area_data(formula, data, area, size)
-    seen = given.seen
-    x = given.covariates.x
-    stated = Precision(variance, sd, cv, moe).variances(given)
-    variances = stated[seen]
-    psi = variances.mean()
-    freedom = int(seen.sum()) - x.shape[1]
-    if freedom < 3:
-        raise InputError("The James-Stein estimator needs three more areas than coefficients.")
-    beta = x[seen].T @ given.y[seen]
-    residuals = np.nan_to_num(given.y - x @ beta)
-    leverage = np.sum(x**2, axis=1)
-    shrink = psi * (freedom - 2) / max(residuals @ residuals, psi * freedom)
-    mse = psi * (1 - shrink * (1 - leverage)) + 2 * (shrink * residuals) ** 2 / (freedom - 2)
-    mse = np.where(seen, mse, psi * ((1 + leverage) / shrink - 1))
-    status = first_status(given.areas)
-    unequal = np.zeros(len(x), bool)
-    unequal[seen] = np.abs(np.log(variances / psi)) > np.log(_MOST_UNEQUAL)
-    why = (
-        "The sampling variance in {} is far from the mean that this estimator assumes. Use "
-        "fay_herriot."
+    errors = Deferred(fit.errors, share, noise, error)
+    return replace(
+        fit.result("composite", estimate, mse), _columns={"gamma": share}, _errors=errors
     )
-    flag(status, given.areas, unequal, "unequal variance", why, quiet=True)
-    return Result(
-        method="James-Stein",
-        _areas=given.areas,
-        n=given.sample_sizes(None),
-        estimate=x @ beta + (1 - shrink) * residuals,
-        sd=np.sqrt(mse),
-        status=status,
-        params=given.covariates.params(beta, gamma=1 - shrink),
-        notes=given.areas.table.notes,
-        _direct=(given.y, np.sqrt(stated)),
-    )
-
-
-def smooth_variances(formula: str, data: object) -> pd.Series:
-    """Smooth noisy sampling variances by a regression of their logs.
-
-    This is a generalised variance function. Variances that are missing or zero are left out of the
-    fit, and get a value from it like the rest. The smoothed variances have the same mean as those
-    that were fitted.
-
-    Args:
-        formula: Such as ``"variance ~ log(n)"``.
-        data: A table with a row for each area.
-
-    Returns:
-        The smoothed variances, with the index of ``data``.
-
-    Example:
-        >>> import jaxsae
-        >>> sample, areas = jaxsae.demo_data()
-        >>> table = jaxsae.direct(sample, "income", "county").summary()
-        >>> table["smooth"] = jaxsae.smooth_variances("variance ~ log(n)", table)
-    """
-
-    parsed = Formula.parse(formula)
-    table = Table(data, "data")
-    variances = table.numbers(parsed.response)
-    design = parsed.matrix(table)
-    table.refuse(variances < 0, parsed.response, "negative", "Give variances.")
-    # What is only rounding error, as from a constant sample, counts as zero.
-    used = variances > _ROUNDING * np.nanmax(variances, initial=0)
-    x = design.values @ design.basis(used, "areas")
-    fitted = np.exp(x @ (x[used].T @ np.log(variances[used])))
-    smoothed = fitted * variances[used].mean() / fitted[used].mean()
-    return pd.Series(smoothed, table.frame.index, name=parsed.response)

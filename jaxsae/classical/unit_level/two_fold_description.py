@@ -9,6 +9,7 @@ import pandas as pd
 from ...arrays import Floats
 from ...inputs.clustering import Clustering
 from ...inputs.models.regression import UnitData
+from ...results.deferred import Deferred
 from ...results.model import Described, cooks_distance
 from .two_fold import Effects, Indices, TwoFold, VarianceRatios
 
@@ -100,7 +101,7 @@ class Description:
                 np.argsort(self.clustering.rows)
             ],
             _observations=len(self.t),
-            _deletions=lambda: self._without_each(numbers),
+            _deletions=Deferred(self._without_each, numbers),
             _effects=self._standardised_effects(numbers),
             _explained={"marginal": float(explained / total), "conditional": float(1 - 1 / total)},
         )

@@ -9,6 +9,7 @@ from ...indicators import Indicator
 from ...inputs.models.formula import Formula
 from ...inputs.survey import finite_number
 from ...inputs.table import Key, Table, names_of
+from ...naming import argument, option
 from ...progress import progress_bar
 from ..constraints.census import Knowledge, by_outcome, from_census
 from ..constraints.kinds import Constraint, Mean, Predicted, check_constraints
@@ -31,7 +32,7 @@ def _distance(
         return RowRatios()
     if not isinstance(bounds, tuple | list) or len(bounds) != 2:
         raise InputError(
-            "bounds must be two limits on a weight's ratio to its start, as 0.2 and 5."
+            f"{option('bounds')} must be two limits on a weight's ratio to its start, as 0.2 and 5."
         )
     low = finite_number("The lower bound", bounds[0] or 0, -1e-300, 1)
     if bounds[1] not in (None, np.inf):
@@ -48,10 +49,14 @@ def _known(
     if population is None:
         if stated.areas is None or stated.size is None:
             raise InputError(
-                "Weights need each area's size. Pass areas= and size=, or population=."
+                f"Weights need each area's size. Pass {argument('areas')} and {argument('size')}, "
+                f"or {argument('population')}."
             )
         if stated.predicted or population_weights is not None:
-            raise InputError("Predicted and population_weights= need a census. Pass population=.")
+            raise InputError(
+                f"Predicted and {argument('population_weights')} need a census. Pass "
+                f"{argument('population')}."
+            )
         return stated, list(stated.constraints)
     wanted = [Wanted(outcome, None, Indicator()) for outcome in stated.predicted]
     known = from_census(stated, population, population_weights, area, missing, wanted, False)
@@ -66,8 +71,10 @@ def _people(
         return None
     if persons is None or household is None or person_size is None:
         raise InputError(
-            "Targets for persons need all of persons= (their table), household= (the column that "
-            "links it to the sample) and person_size= (the column with each area's persons)."
+            f"Targets for persons need all of {argument('persons')} (their table), "
+            f"{argument('household')} (the column that "
+            f"links it to the sample) and {argument('person_size')} (the column with each area's "
+            "persons)."
         )
     return Table(persons, "persons", notes), household, person_size
 
@@ -79,7 +86,8 @@ def _check_total(inputs: Inputs, tolerance: float, nearest: bool) -> None:
     totals += f", and the areas' sizes to {inputs.sizes.sum():.10g}"
     if abs(ratio - 1) > max(tolerance, _SAME_TOTAL) and not nearest:
         raise InfeasibleError(
-            f"{totals}, so add_up cannot hold. List every area, or pass on_infeasible='nearest' "
+            f"{totals}, so add_up cannot hold. List every area, or pass "
+            f"{argument('on_infeasible', 'nearest')} "
             "to scale the survey weights.",
             inputs.areas.labels,
         )

@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 
 from ...arrays import Flags, Floats
+from ...inputs.doubts import Status, all_ok, flag
 from ...inputs.survey import Areas
-from ...results.result import all_ok, flag
 from ...sampling.geometry.rows import violation
 from ..constraints.conditions import infeasible, note_slight_moves
-from ..doubts import Status
 from .problem import CalibrationProblem
 from .reading import Inputs, Target
 

@@ -12,6 +12,7 @@ from ...inputs.area_rows import check_rows
 from ...inputs.labels import match
 from ...inputs.survey import Areas, listed_areas, usable_rows
 from ...inputs.table import Key, Table
+from ...naming import argument
 from ..constraints.conditions import Condition, Context, groups_of
 from ..constraints.kinds import Constraint, columns_of
 from ..units import in_sorted_order
@@ -88,7 +89,8 @@ def read_areas(table: Table, area: Key, size: str, allows_empty: bool) -> Areas:
     if not (allows_empty or sizes.all()):
         raise InfeasibleError(
             f"{size!r} is 0 in {areas.named(sizes == 0)}, so no weights can meet a target there. "
-            "Remove such areas, or pass on_infeasible='nearest' to give them weights of 0.",
+            f"Remove such areas, or pass {argument('on_infeasible', 'nearest')} to give them "
+            "weights of 0.",
             areas.labels[sizes == 0],
         )
     return replace(areas, sizes=sizes)

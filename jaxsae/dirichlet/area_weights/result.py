@@ -12,12 +12,13 @@ from ... import machine
 from ...arrays import Floats, Indices, share_of
 from ...errors import InputError, require_choice
 from ...files.writing import write_pieces
+from ...inputs.doubts import Status
 from ...inputs.survey import usable_rows, whole_number
 from ...inputs.table import Key, Table, names_of
+from ...naming import argument
 from ...progress import progress_bar
 from ...results.display import MOST_ROWS, readable
 from ...results.result import Result
-from ..doubts import Status
 from .dual import Dual, Solution
 from .misses import Misses
 from .reading import Inputs
@@ -26,7 +27,7 @@ from .solving import area_batches
 
 SYNTHETIC = (
     "These estimates are synthetic: they show only what the known values say of each area, and "
-    "have no measure of error. For an interval, use gcdp."
+    "have no measure of error. For an interval, use the default estimator, gcdp."
 )
 _CELLS_AT_ONCE = 2_000_000  # of a wide file
 
@@ -176,7 +177,7 @@ class AreaWeights:
         people = inputs.persons
         if persons and people is None:
             raise InputError(
-                "These weights have no table of persons. Pass persons= to area_weights."
+                f"These weights have no table of persons. Fit them with {argument('persons')}."
             )
         table = people.table if persons and people is not None else inputs.whole.subset(inputs.kept)
         replaced = [name for name in (*names_of(self._area), self._weights) if table.has(name)]

@@ -6,12 +6,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from ...arrays import Flags, Floats, Indices
+from ...arrays import Floats, Indices
 from ...errors import InputError, listing
 from ...files.columns import VALUE_LABELS
 from ...files.disk_sort import DiskSort
 from ...inputs.census.reading import Census, sampled_places
 from ...inputs.census.tabulation import Tabulation, tabulate
+from ...inputs.doubts import Doubt
 from ...inputs.labels import match
 from ...inputs.models.formula import Formula
 from ...inputs.models.regression import read_unit_data
@@ -38,7 +39,7 @@ class Knowledge:
     predicted: dict[str, Predicted] = field(default_factory=dict)  # by outcome
     area_terms: dict[str, list[str]] = field(default_factory=dict)  # of each outcome's model
     members: Members | None = None
-    doubts: dict[str, Flags] = field(default_factory=dict)
+    doubts: dict[str, Doubt] = field(default_factory=dict)
 
     def variables_for(self, wanted: Wanted) -> tuple[str, ...]:
         """The predicted variables that this quantity is constrained by."""
@@ -247,5 +248,5 @@ def from_census(
         covariates=described,
         area_terms=area_terms,
         members=members,
-        doubts={word: flags[places] for word, flags in found.areas.doubts.items()},
+        doubts={word: d._replace(where=d.where[places]) for word, d in found.areas.doubts.items()},
     )

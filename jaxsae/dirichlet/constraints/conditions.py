@@ -8,6 +8,7 @@ import numpy as np
 from ...arrays import Floats, Indices
 from ...errors import InfeasibleError, InputError
 from ...inputs.survey import Areas
+from ...naming import argument
 
 if TYPE_CHECKING:
     from .kinds import Constraint
@@ -70,7 +71,7 @@ def groups_of(areas: Areas, over: str | None) -> tuple[Indices, list]:
 def sizes_for(condition: Condition, areas: Areas) -> Floats:
     if areas.sizes is None:
         raise InputError(
-            f"{condition.name} spans areas, so it needs their populations. Pass size=."
+            f"{condition.name} spans areas, so it needs their populations. Pass {argument('size')}."
         )
     return areas.sizes
 
@@ -82,7 +83,7 @@ def infeasible(areas: Areas, flags: np.ndarray, reasons: Sequence[str]) -> Infea
     return InfeasibleError(
         f"No population of the sampled units meets the constraints in {count}:{lines}\n"
         "Check the known values and their units, drop a constraint there by leaving its value "
-        "missing, or pass on_infeasible='nearest'.",
+        f"missing, or pass {argument('on_infeasible', 'nearest')}.",
         labels,
     )
 

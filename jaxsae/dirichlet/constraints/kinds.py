@@ -11,10 +11,15 @@ from ...errors import InputError, require_choice
 from ...inputs.plausible import doubt_far_values
 from ...inputs.shares import known_shares, level_columns, level_members
 from ...inputs.survey import Areas, finite_number
+from ...naming import argument, either
 from .conditions import Condition, Context, groups_of
 
 Known = str | float | None
 Level = TypeVar("Level")
+
+
+def _interval_form() -> str:
+    return either("between=(low, high)", "--between X=LOW:HIGH")
 
 
 @dataclass(frozen=True)
@@ -26,8 +31,12 @@ class Constraint:
         raise NotImplementedError
 
     def _name(self, detail: str = "") -> str:
+        kind = type(self).__name__
         over = "" if self.over is None else f", over={self.over!r}"
-        return f"{type(self).__name__}({self.variable!r}{detail}{over})"
+        flag = {"Variance": "variance-of"}.get(kind, kind.lower())
+        typed = f"--{flag} {self.variable}{detail.replace(', q=', ':')}"
+        typed += "" if self.over is None else f"@{self.over}"
+        return either(f"{kind}({self.variable!r}{detail}{over})", typed)
 
     def _standardised(
         self, name: str, values: Floats, low: Floats, high: Floats, sd: Floats | None = None
@@ -120,15 +129,17 @@ class Mean(Constraint):
             low = high = self._target(areas)
             doubt_far_values(areas, self.variable, low, context.numbers[self.variable])
         elif self.known is not None:
-            raise InputError(f"{self._name()} takes known= or between=, not both.")
+            raise InputError(f"{self._name()} takes known= or {argument('between')}, not both.")
         elif self.sd is not None:
-            raise InputError(f"{self._name()} takes sd= for one known value, and not for limits.")
+            raise InputError(
+                f"{self._name()} takes {argument('sd')} for one known value, and not for limits."
+            )
         elif not isinstance(self.between, tuple | list) or len(self.between) != 2:
-            raise InputError(f"{self._name()} needs between=(low, high). Either may be None.")
+            raise InputError(f"{self._name()} needs {_interval_form()}. Either may be None.")
         else:
             low, high = (self._known(areas, end) for end in self.between)
             fault = f"The lower limit of {self._name()} is above the upper"
-            areas.refuse(low > high, fault, "Give between=(low, high).")
+            areas.refuse(low > high, fault, f"Give {_interval_form()}.")
         sd = self._standard_errors(areas, self.sd, low)
         return [self._standardised(self._name(), context.numbers[self.variable], low, high, sd)]
 
@@ -154,7 +165,9 @@ class Total(Constraint):
 
     def _sizes(self, areas: Areas) -> Floats:
         if (sizes := self._group_sizes(areas)) is None:
-            raise InputError(f"{self._name()} needs the areas' populations. Pass size=.")
+            raise InputError(
+                f"{self._name()} needs the areas' populations. Pass {argument('size')}."
+            )
         return sizes
 
     def _target(self, areas: Areas) -> Floats:
@@ -203,7 +216,10 @@ class Variance(Constraint):
             and getattr(other, "between", None) is None
         ]
         if not means or self.known is None:
-            raise InputError(f"{name} needs known=, and a Mean of the same variable and areas.")
+            raise InputError(
+                f"{name} needs {either('known=, and a Mean', 'a --mean')} of the same variable and "
+                "areas."
+            )
         mean = means[0]._target(areas)
         variance = self._known(areas, self.known)
         areas.refuse(variance < 0, f"{name} is negative", "Give a variance.")
@@ -211,7 +227,10 @@ class Variance(Constraint):
         areas.refuse(np.isnan(mean) & ~np.isnan(variance), fault, "Give both or neither.")
         if self.ddof:
             if (sizes := self._group_sizes(areas)) is None:
-                raise InputError(f"{name} with ddof=1 needs the population sizes. Pass size=.")
+                raise InputError(
+                    f"{name} with {argument('ddof', 1)} needs the population sizes. Pass "
+                    f"{argument('size')}."
+                )
             variance = variance * (sizes - 1) / sizes
         values = context.numbers[self.variable]
         centre = values.mean()  # squares about it survive a large offset

@@ -16,6 +16,7 @@ from ...inputs.census.predictors import Predictors
 from ...inputs.census.reading import Numbering
 from ...inputs.models.regression import UnitData
 from ...inputs.table import Key, Table
+from ...naming import either
 from ..wanted import Wanted
 
 _GRID = 256  # values of the linear predictor, between which an expectation is interpolated
@@ -62,7 +63,10 @@ class Prediction:
     ) -> None:
         """``head`` is the start of the census, or None if there is no link to take covariates."""
         if data.covariates.x.shape[1] < 2:
-            raise InputError("The formula of Predicted needs a covariate, such as 'y ~ x'.")
+            raise InputError(
+                f"The formula of {either('Predicted', '--predicted')} needs a covariate, such as "
+                "'y ~ x'."
+            )
         self.data = data
         self.outcome = wanted[0].outcome
         self.predictors = Predictors(data)

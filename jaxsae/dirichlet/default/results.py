@@ -14,6 +14,7 @@ from ...inputs.survey import Areas
 from ...inputs.table import Table
 from ...results.deferred import Deferred
 from ...results.posterior import Posterior, Reweighting, judge
+from ...results.quantity import Quantity
 from .. import doubts
 from ..request import Request
 from ..wanted import Wanted
@@ -35,7 +36,7 @@ class _Outcome(NamedTuple):
     params: pd.Series
 
 
-class _Quantity(NamedTuple):
+class _Drawn(NamedTuple):
     wanted: Wanted
     draws: Floats
     low: Floats  # by area: the limits that hold for certain
@@ -80,7 +81,8 @@ def _together(outcomes: Sequence[Solved], names: Sequence[str], alone: list[Mean
 
 
 def _with_own_notes(areas: Areas) -> Areas:
-    return replace(areas, table=Table(areas.table.frame, areas.table.name, list(areas.table.notes)))
+    table = Table(areas.table.frame, areas.table.name, list(areas.table.notes))
+    return replace(areas, table=table, flagged=list(areas.flagged))
 
 
 def _in_a_census(kind: Indicator, pooled: Pooled, sample: Sample, draws: Floats) -> Floats:
@@ -98,7 +100,7 @@ def _in_a_census(kind: Indicator, pooled: Pooled, sample: Sample, draws: Floats)
     return draws
 
 
-def _indicator(wanted: Wanted, posterior: OutcomePosterior) -> _Quantity:
+def _indicator(wanted: Wanted, posterior: OutcomePosterior) -> _Drawn:
     sample = posterior.model.sample
     pooled = posterior.pooled
     kind = wanted.kind._settled(pooled)
@@ -109,10 +111,10 @@ def _indicator(wanted: Wanted, posterior: OutcomePosterior) -> _Quantity:
     if (means := posterior.found) is not None:
         low, high = np.maximum(low, means.low), np.minimum(high, means.high)
     draws = _in_a_census(kind, pooled, sample, np.clip(draws, low, high))
-    return _Quantity(wanted, draws, low, high, values, means, posterior.is_extrapolated)
+    return _Drawn(wanted, draws, low, high, values, means, posterior.is_extrapolated)
 
 
-def _result(quantity: _Quantity, outcome: _Outcome, plan: DefaultPlan) -> Posterior:
+def _result(quantity: _Drawn, outcome: _Outcome, plan: DefaultPlan) -> Posterior:
     request = plan.request
     wanted = quantity.wanted
     model, moved = plan.setting_of[wanted[:2]]
@@ -132,7 +134,7 @@ def _result(quantity: _Quantity, outcome: _Outcome, plan: DefaultPlan) -> Poster
     fields["_areas"] = request.with_census(areas)
     limits = quantity.low * multiple, quantity.high * multiple
     donors = doubts.effective_units(sample.drawn_share, sample.sizes, fit.on_own, fit.squares)
-    return Posterior(
+    result = Posterior(
         method=wanted.method,
         n=sample.survey.n,
         params=outcome.params,
@@ -140,11 +142,12 @@ def _result(quantity: _Quantity, outcome: _Outcome, plan: DefaultPlan) -> Poster
         interval=request.interval_of(wanted),
         settings=request.recorded_for(wanted),
         _range=limits,
-        _certain=limits,
+        _quantity=Quantity(wanted.kind._adds, *limits),
         _independent=mixing is None,
         _columns={"borrowed": sample.drawn_share * (1 - fit.own_share), "donors": donors},
         **fields,
     )
+    return doubts.vetted(result, wanted, sample.survey, sample.design)
 
 
 def _variance_of_units(solved: Solved, estimate: Floats) -> Floats:
@@ -178,7 +181,7 @@ def _results_of(outcome: _Outcome, plan: DefaultPlan) -> list[tuple[Wanted, Post
     means = outcome.means
     values = outcome.solved.problem.values
     nowhere = np.zeros(len(outcome.areas), bool)
-    mean = _Quantity(outcome.wanted, means.draws, means.low, means.high, values, means, nowhere)
+    mean = _Drawn(outcome.wanted, means.draws, means.low, means.high, values, means, nowhere)
     found = [(outcome.wanted, _with_weights(_result(mean, outcome, plan), outcome, plan.request))]
 
     posteriors: dict[tuple, OutcomePosterior] = {}

@@ -7,8 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from ...arrays import Floats, Indices, share_of
-from ...inputs.survey import Areas, Survey, cluster_labels, read_survey
-from ...inputs.table import Key, Table
+from ...inputs.design import SurveyDesign, renumbered
+from ...inputs.survey import Areas, Survey, read_survey
+from ...inputs.table import Table
 from ..constraints.census import Knowledge
 from ..constraints.conditions import Categories, Condition, Context
 from ..constraints.kinds import Mean, columns_of, conditions_of
@@ -18,36 +19,10 @@ from ..scaling import Scaled
 from ..units import in_sorted_order
 
 
-def _renumbered(*codes: Indices) -> Indices:
-    """Number the distinct combinations of some codes."""
-    combined = np.ravel_multi_index(codes, [column.max() + 1 for column in codes])
-    return np.unique(combined, return_inverse=True)[1]
-
-
 def sorted_within(groups: Indices, values: Floats) -> Indices:
     """The order that sorts by group and then by value. It is several times faster than lexsort."""
     order = np.argsort(values)
     return order[np.argsort(groups.astype(np.min_scalar_type(groups.max()))[order], kind="stable")]
-
-
-def _whole_clusters(survey: Survey, clusters: Key) -> Indices:
-    """Number the clusters as they were sampled, whether or not they cut across areas.
-
-    Labels that start again in each area, or in each part of the areas' key, are told by there
-    being fewer of them than areas in which one label is found.
-    """
-    labels = in_sorted_order(cluster_labels(survey.sample, clusters))[0]
-    whole = labels
-    for name in survey.areas.key[:-1] or ():
-        if not _starts_again(whole, survey.codes):
-            return whole
-        whole = _renumbered(whole, survey.areas.table.groups(name)[0][survey.codes])
-    return _renumbered(labels, survey.codes) if _starts_again(whole, survey.codes) else whole
-
-
-def _starts_again(labels: Indices, area: Indices) -> bool:
-    label_of_part = np.unique(labels * (area.max() + 1) + area) // (area.max() + 1)
-    return bool(np.bincount(label_of_part).max() > labels.max())
 
 
 def _signature(columns: Sequence[np.ndarray]) -> Floats:
@@ -63,6 +38,7 @@ class Sample:
     """Arrays are by row, in order of area, or else by area."""
 
     survey: Survey
+    design: SurveyDesign  # in the survey's own order
     rows: Indices  # each row's place in the survey
     area: Indices
     twin: Indices  # numbers the sets of rows that nothing but an outcome tells apart
@@ -139,7 +115,7 @@ class Sample:
         """Numbers the parts of clusters that lie in one area, for the rows of the pool."""
         if self.whole_cluster is None:
             return None
-        return _renumbered(self.area[self.pool], self.whole_cluster[self.pool])
+        return renumbered(self.area[self.pool], self.whole_cluster[self.pool])
 
 
 def rows_with_gaps(table: Table, columns: Sequence[str]) -> bytes:
@@ -169,9 +145,10 @@ def read_sample(
     values = {name: table.numbers(name) for name in numbers}
     coded = {name: in_sorted_order(table.column(name)) for name in labels}
     ones = np.ones(len(table))
-    weight = ones if survey.weights is None else survey.weights
+    design = SurveyDesign.for_a_model(survey, request.clusters)
+    weight = design.weights
     size = table.numbers(members[0]) if members else ones
-    whole = None if request.clusters is None else _whole_clusters(survey, request.clusters)
+    whole = None if request.clusters is None else design.unit
 
     traits = [*values.values(), *(codes for codes, _ in coded.values()), weight, size]
     signature = _signature(traits if whole is None else [*traits, whole])
@@ -182,6 +159,7 @@ def read_sample(
     coded = {name: (codes[rows], levels) for name, (codes, levels) in coded.items()}
     return Sample(
         survey=survey,
+        design=design,
         rows=rows,
         area=area,
         twin=np.concatenate([[0], np.cumsum(is_new)]),

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ...arrays import Flags, Floats
+from ...inputs.doubts import Status, all_ok, flag
 from ...inputs.survey import Areas
-from ...results.result import all_ok, flag
 from .. import doubts
 from ..wanted import Wanted
 from .means import Means
@@ -74,7 +74,7 @@ def status_of(
     values: Floats,
     means: Means | None,
     is_extrapolated: Flags,
-) -> doubts.Status:
+) -> Status:
     """The quantity is made from ``values``. If it is their mean, ``means`` has its draws."""
     model = outcome.problem.model
     drawn = model.sample.unsampled > 0

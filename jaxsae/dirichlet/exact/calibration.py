@@ -7,7 +7,7 @@ import numpy as np
 from ...arrays import Flags, Floats
 from ..scaling import Scaled
 from .design import ExactDesign
-from .quantities import Quantity
+from .quantities import ChainQuantity
 from .runs import OutcomeRun
 
 _SAME_COLUMN = 1e-9  # in sds
@@ -84,7 +84,7 @@ def student_factors(run: OutcomeRun) -> Floats:
     return np.sqrt(np.maximum((total + 1) / np.maximum(total - 1 - equalities, 2), 1))
 
 
-def urn_shortfall(run: OutcomeRun, quantity: Quantity) -> tuple[Floats, Floats]:
+def urn_shortfall(run: OutcomeRun, quantity: ChainQuantity) -> tuple[Floats, Floats]:
     """Factors that give the draws the sd of their urn, where that has too small a mass.
 
     The first can be applied to the draws of a mean, which still meet their equalities. The second

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ...arrays import Flags
+from ...naming import argument
 from ...sampling.problem import Area
 
 _MASS_FOR_A_CONSTRAINT = 2  # with this much, an effective draw takes about 15 steps
@@ -30,5 +31,6 @@ def explanation(areas: Sequence[Area]) -> str:
         "No chain can mix in {}, so do not rely on the results there. There are more constraints "
         "than the total of alpha, which is the area's sample plus epsilon for each pooled unit: "
         f"at worst, {worst.rows.equalities} against {worst.alpha.total:.3g}. "
-        f"Use epsilon={epsilon:.2g} or more, remove constraints, or use epsilon='auto'."
+        f"Use {argument('epsilon', float(format(epsilon, '.2g')))} or more, remove constraints, or "
+        f"use {argument('epsilon', 'auto')}."
     )

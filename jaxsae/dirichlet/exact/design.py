@@ -10,6 +10,7 @@ import numpy as np
 from ...errors import InputError
 from ...inputs.survey import Areas, finite_number, read_survey
 from ...inputs.table import Key
+from ...naming import argument
 from ...sampling.geometry.rows import ROUNDING, Flags, Floats, Indices
 from ..constraints.conditions import Condition, Context, groups_of, note_overruled, sizes_for
 from ..constraints.kinds import Constraint, check_constraints, columns_of, conditions_of
@@ -178,7 +179,9 @@ def prepare_design(
     """Check the tables, and reduce them to limits and to units that differ in ``columns``."""
     constraints = check_constraints(constraints)
     if fpc and size is None:
-        raise InputError("fpc=True needs the areas' populations. Pass size=.")
+        raise InputError(
+            f"{argument('fpc', True)} needs the areas' populations. Pass {argument('size')}."
+        )
     numbers, categories = columns_of(constraints)
     numbers = [*columns, *numbers]
     survey = read_survey(

@@ -10,6 +10,7 @@ from ...arrays import Flags, Floats, Indices
 from ...errors import InputError
 from ...inputs.labels import match
 from ...inputs.survey import Areas, finite_number
+from ...naming import argument
 from ...sampling.problem import Alpha
 from ..counts import kish_counts, represented
 from .design import ExactDesign
@@ -61,7 +62,8 @@ def _epsilon_by_area(epsilon: Epsilon, areas: Areas) -> Floats:
             areas.table.column(epsilon)
         except InputError:
             raise InputError(
-                f"epsilon={epsilon!r} is not 'auto', a positive number, or a column of areas."
+                f"{argument('epsilon', epsilon)} is not 'auto', a positive number, or a column of "
+                "areas."
             ) from None
         return areas.positive(epsilon)
     if isinstance(epsilon, Mapping | pd.Series):

@@ -13,7 +13,7 @@ from ..units import Units
 from ..wanted import Wanted
 
 
-class Quantity(NamedTuple):
+class ChainQuantity(NamedTuple):
     wanted: Wanted
     column: Scaled  # what is averaged
     mean_at: int  # the place among the statistics of the column's mean, then of its mean square
@@ -22,7 +22,9 @@ class Quantity(NamedTuple):
     possible: Range
 
 
-def lay_out(units: Units, wanted: Sequence[Wanted]) -> tuple[list[Quantity], Floats, Statistic]:
+def lay_out(
+    units: Units, wanted: Sequence[Wanted]
+) -> tuple[list[ChainQuantity], Floats, Statistic]:
     """Return the quantities, their (unit, column) values, and the statistic that reduces those."""
     weights = np.bincount(units.unit, units.weight)
     averaged: list[Floats] = []
@@ -38,7 +40,7 @@ def lay_out(units: Units, wanted: Sequence[Wanted]) -> tuple[list[Quantity], Flo
         reach = possible if reducer else (columns[0].min(), columns[0].max())
         column = Scaled.of(columns[0])
         value_at = len(others) if reducer else None
-        quantities.append(Quantity(item, column, len(averaged), value_at, reach, possible))
+        quantities.append(ChainQuantity(item, column, len(averaged), value_at, reach, possible))
         averaged += [column.standard, column.standard**2]
         if reducer:
             others.append((reducer, len(own_columns), len(own_columns) + len(columns)))

@@ -7,13 +7,16 @@ import numpy as np
 import pandas as pd
 
 from ...arrays import Floats
+from ...inputs.design import SurveyDesign
 from ...results.posterior import Posterior, Reweighting, judge, sd_of
+from ...results.quantity import Quantity
 from ...sampling.problem import Draws
+from .. import doubts
 from ..request import Request
 from ..wanted import Wanted
 from . import calibration, statuses
 from .calibration import Known
-from .quantities import Quantity
+from .quantities import ChainQuantity
 from .runs import ExactPlan, OutcomeRun
 
 # Draws of a standard mean that differ by less than this are one number.
@@ -33,21 +36,21 @@ def _stretched(values: Floats, factors: Floats) -> Floats:
     return values + (factors - 1) * (values - values.mean(axis=0))
 
 
-def _values(run: OutcomeRun, quantity: Quantity, draws: Draws, stretch: Floats) -> Floats:
+def _values(run: OutcomeRun, quantity: ChainQuantity, draws: Draws, stretch: Floats) -> Floats:
     if quantity.value_at is not None:
         return _flat(run, draws, quantity.value_at)
     means = _stretched(_flat(run, draws, quantity.mean_at), stretch)
     return quantity.column.shift + quantity.column.unit * means
 
 
-def _calibrated(quantity: Quantity, values: Floats, factors: Floats, known: Known) -> Floats:
+def _calibrated(quantity: ChainQuantity, values: Floats, factors: Floats, known: Known) -> Floats:
     low = np.maximum(known.low, quantity.reach[0])
     high = np.minimum(known.high, quantity.reach[1])
     wide = _stretched(values, factors)
     return calibration.within_limits(wide, values, known._replace(low=low, high=high))
 
 
-def _result(run: OutcomeRun, quantity: Quantity, draws: Draws, request: Request) -> Posterior:
+def _result(run: OutcomeRun, quantity: ChainQuantity, draws: Draws, request: Request) -> Posterior:
     design = run.design
     count = len(design.areas)
     wanted = quantity.wanted
@@ -81,7 +84,7 @@ def _result(run: OutcomeRun, quantity: Quantity, draws: Draws, request: Request)
     high = np.minimum(known.high, quantity.possible[1])
     prior = run.prior
     borrowed = design.drawn_share * prior.mass / prior.total
-    return Posterior(
+    result = Posterior(
         method=wanted.method,
         n=design.units.n,
         params=pd.Series(
@@ -92,14 +95,16 @@ def _result(run: OutcomeRun, quantity: Quantity, draws: Draws, request: Request)
         settings=request.recorded_for(wanted),
         _widened_draws=wide.reshape(shape),
         _range=(quantity.reach[0] * multiple, quantity.reach[1] * multiple),
-        _certain=(low * multiple, high * multiple),
+        _quantity=Quantity(wanted.kind._adds, low * multiple, high * multiple),
         _columns={"borrowed": borrowed, "donors": statuses.donors(run)},
         **fields,
     )
+    survey = design.units.survey
+    return doubts.vetted(result, wanted, survey, SurveyDesign.for_a_model(survey))
 
 
 def _with_weights(
-    result: Posterior, run: OutcomeRun, quantity: Quantity, draws: Draws
+    result: Posterior, run: OutcomeRun, quantity: ChainQuantity, draws: Draws
 ) -> Posterior:
     """Add what an outcome's mean has beside its draws."""
     units = run.design.units

@@ -9,6 +9,7 @@ import numpy as np
 
 from ...arrays import Flags, Floats, share_of
 from ...errors import warn
+from ...naming import option
 from ...sampling.problem import Area, Model, Settings
 from ..constraints.kinds import Mean
 from ..request import Request
@@ -17,7 +18,7 @@ from . import crowding
 from .design import ExactDesign, prepare_design
 from .feasibility import Footing, settle
 from .prior import Prior, fixed_prior
-from .quantities import Quantity, lay_out
+from .quantities import ChainQuantity, lay_out
 
 # How many arrays of draws a result holds or passes through.
 _ARRAYS_PER_OUTCOME = 7
@@ -37,7 +38,7 @@ class OutcomeRun:
     """Quantities that come from the same draws of the weights. Arrays are by area."""
 
     prior: Prior
-    quantities: list[Quantity]
+    quantities: list[ChainQuantity]
     model: Model
     typical: Typical
     approximate: Flags  # the nearest targets stand in for those asked for
@@ -137,7 +138,7 @@ def _run(request: Request, design: ExactDesign, wanted: Sequence[Wanted]) -> Out
     if is_raked:
         units.note(
             "Raked draws meet the constraints, but they are not the thesis's posterior for this "
-            "epsilon. For that, leave out sampler."
+            f"epsilon. For that, leave out {option('sampler')}."
         )
     has_a_mean = any(item.label is None for item in wanted)
     model = Model(

@@ -4,13 +4,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...arrays import Flags, Floats
-from ...results.result import all_ok, flag
+from ...inputs.doubts import all_ok, flag
 from ...sampling.problem import Draws
 from .. import doubts
 from ..request import Request
 from . import crowding
 from .calibration import urn_shortfall
-from .quantities import Quantity
+from .quantities import ChainQuantity
 from .runs import OutcomeRun
 
 _NOTICEABLE = 1.1  # an sd that is short by more than this factor is doubtful
@@ -30,7 +30,7 @@ def _has_few_units(run: OutcomeRun) -> Flags:
     return few | (np.array(is_point) & (run.design.cells is None))
 
 
-def _is_known(run: OutcomeRun, quantity: Quantity, area: int) -> bool:
+def _is_known(run: OutcomeRun, quantity: ChainQuantity, area: int) -> bool:
     """Whether the constrained variables determine the column, as when it is one of them."""
     values = quantity.column.standard
     terms = np.vstack([np.ones(len(values)), run.design.features(area)]).T
@@ -38,7 +38,7 @@ def _is_known(run: OutcomeRun, quantity: Quantity, area: int) -> bool:
     return bool(values.any() and np.abs(residuals).max() < _EXPLAINED)
 
 
-def _is_constant(run: OutcomeRun, quantity: Quantity) -> Flags:
+def _is_constant(run: OutcomeRun, quantity: ChainQuantity) -> Flags:
     """Areas whose units all have one value, and not because a constraint says so."""
     values = quantity.column.standard
     constant = np.full(len(run.model.areas), not values.any())
@@ -49,7 +49,9 @@ def _is_constant(run: OutcomeRun, quantity: Quantity) -> Flags:
     return constant
 
 
-def foreseen_status(run: OutcomeRun, quantity: Quantity, request: Request) -> NDArray[np.object_]:
+def foreseen_status(
+    run: OutcomeRun, quantity: ChainQuantity, request: Request
+) -> NDArray[np.object_]:
     """What can be said of each area before anything is drawn."""
     areas = run.design.areas
     status = all_ok(len(areas))
@@ -72,7 +74,7 @@ def foreseen_status(run: OutcomeRun, quantity: Quantity, request: Request) -> ND
 
 
 def status_of(
-    run: OutcomeRun, quantity: Quantity, request: Request, draws: Draws, estimate: Floats
+    run: OutcomeRun, quantity: ChainQuantity, request: Request, draws: Draws, estimate: Floats
 ) -> NDArray[np.object_]:
     """Add what the draws show. Later checks add poor mixing."""
     status = foreseen_status(run, quantity, request)

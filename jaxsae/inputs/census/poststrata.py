@@ -11,6 +11,7 @@ from ...arrays import Floats
 from ...errors import InputError, listing
 from ...files.columns import VALUE_LABELS
 from ...files.text_numbers import as_text
+from ...naming import argument
 from ..labels import factorize, match
 from ..models.formula import Formula
 from ..models.regression import Covariates
@@ -60,7 +61,7 @@ def _both_tables(sample: Table, population: Table, numbers: list[str], labels: l
             raise InputError(
                 f"{name!r} in population has {listing(unseen)}, which no sampled unit has, so the "
                 "formula cannot predict there. Join it to another level, or name the column in "
-                "groups= in place of the formula, which lets a level go unsampled."
+                f"{argument('groups')} in place of the formula, which lets a level go unsampled."
             )
         columns[name] = np.array(levels, object)[codes]
     frame = pd.DataFrame(columns, range(len(sample) + len(population)))

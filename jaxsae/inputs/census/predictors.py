@@ -5,6 +5,7 @@ import pandas as pd
 
 from ...arrays import Floats
 from ...errors import InputError, listing
+from ..doubts import doubt_input
 from ..labels import factorize
 from ..models.formula import categorical
 from ..models.regression import UnitData
@@ -112,11 +113,12 @@ def _doubt_unlike(areas: Areas, row: pd.Series, is_sparse: bool) -> None:
     gap = abs(row.survey_mean - row.expected_mean) / row.survey_sd if abs(row.z) > _SURE else 0
     in_scale = 1 / _OTHER_UNITS < row.census_sd / row.survey_sd < _OTHER_UNITS
     in_other_units = not in_scale and (gap > 0 or not is_sparse)
-    if gap > _WORTH_A_NOTE or in_other_units:
-        areas.table.note(
-            f"{row.column!r} has a mean of {row.survey_mean:.4g} and an sd of {row.survey_sd:.4g} "
-            f"in the sample, but {row.expected_mean:.4g} and {row.census_sd:.4g} in the same areas "
-            "of population. Check that both measure it alike, or leave it out of the model."
-        )
+    why = (
+        f"{row.column!r} has a mean of {row.survey_mean:.4g} and an sd of {row.survey_sd:.4g} "
+        f"in the sample, but {row.expected_mean:.4g} and {row.census_sd:.4g} in the same areas "
+        "of population. Check that both measure it alike, or leave it out of the model."
+    )
     if gap > _DOUBTFUL or in_other_units:
-        areas.doubts[f"{row.column} differs in the census"] = np.ones(len(areas), bool)
+        doubt_input(areas, True, f"{row.column} differs in the census", why)
+    elif gap > _WORTH_A_NOTE:
+        areas.table.note(why)

@@ -16,6 +16,8 @@ from ...errors import InputError, listing, require_choice
 from ...files.columns import Reading, Witnesses
 from ...files.parquet_pieces import MOST_ROWS
 from ...files.pieces import LargeFile
+from ...naming import argument
+from ..doubts import doubt_input
 from ..labels import distinct, factorize, in_order, label_key, match
 from ..survey import Areas, Survey
 from ..table import Key, Table, names_of
@@ -141,7 +143,12 @@ class Census:
             gaps |= {name: np.isnan(piece.numbers(name)) for name in numbers}
             for name, rows in gaps.items():
                 if self.missing == "error":
-                    piece.refuse(rows, name, "missing", "Fill them in, or pass missing='drop'.")
+                    piece.refuse(
+                        rows,
+                        name,
+                        "missing",
+                        f"Fill them in, or pass {argument('missing', 'drop')}.",
+                    )
                 left_out[name] += int(rows.sum())
             kept = ~np.any([np.zeros(len(piece), bool), *gaps.values()], axis=0)
             if not kept.all() and (is_placed := ~kept & ~piece.is_missing(labels[0])).any():
@@ -161,11 +168,11 @@ class Census:
         """Mark the areas that have lost many rows in the last pass, beside the ``rows`` kept."""
         lost = np.array([self.lost[label] for label in areas.labels])
         if (is_thinned := lost > _MOST_LOST * (lost + rows)).any():
-            areas.doubts["census rows left out"] = is_thinned
-            areas.table.note(
+            why = (
                 f"Up to {np.max(lost / (lost + rows)):.0%} of the rows of population were left out "
-                f"in {areas.named(is_thinned)}, so the figures there are for the rest alone."
+                "in {}, so the figures there are for the rest alone."
             )
+            doubt_input(areas, is_thinned, "census rows left out", why)
         if gone := [label for label in +self.lost if label not in areas.labels]:
             areas.table.note(f"Every row of population was left out in {listing(gone)}.")
 

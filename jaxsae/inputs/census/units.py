@@ -11,6 +11,7 @@ import pandas as pd
 from ...arrays import Floats
 from ...errors import listing
 from ...files.disk_sort import DiskSort
+from ...naming import argument
 from ..area_rows import check_rows
 from ..labels import label_key
 from ..models.regression import UnitData
@@ -80,7 +81,7 @@ class _Links:
         return rows
 
     def check(self, expected_areas: Indices) -> None:
-        remedy = "Correct it, or leave out unit= to predict every unit of the census."
+        remedy = f"Correct it, or leave out {argument('unit')} to predict every unit of the census."
         self.sample.refuse(self.times == 0, self.unit, "not found in population", remedy)
         self.sample.refuse(self.times > 1, self.unit, "found twice in population", remedy)
         moved = self.areas != expected_areas

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from ...arrays import Floats
 from ...errors import InputError, suggestion
+from ...naming import argument, either
 from ..plausible import doubt_far_values
 from ..survey import Areas, Survey, read_areas, read_survey
 from ..table import Key, Table
@@ -50,7 +51,8 @@ class AreaLevelData:
         self.areas.refuse(
             self.seen & ~(values > 0),
             f"The {what} {name!r} is missing, zero or negative",
-            "Give a positive one (jaxsae.smooth_variances can), or leave the estimate missing.",
+            f"Give a positive one{either(' (jaxsae.smooth_variances can)', '')}, or leave the "
+            "estimate missing.",
         )
         return np.where(self.seen, values, np.nan)
 
@@ -97,7 +99,8 @@ class UnitData:
         known = dict(known or {})
         if unknown := [name for name in known if name not in self.covariates.names]:
             raise InputError(
-                f"means= names {unknown[0]!r}, but the model's columns are {self.covariates.names}."
+                f"{either('means=', '--mean')} names {unknown[0]!r}, but the model's columns are "
+                f"{self.covariates.names}."
             )
         columns = []
         for name, observed in zip(self.covariates.names, self.columns.T, strict=True):
@@ -114,11 +117,14 @@ class UnitData:
 
 def _missing_mean(name: str, source: str, table: Table) -> str:
     if level := re.fullmatch(r"(?:C\(|factor\()?([^:]+?)\)?\[[^:]*\]", name):
-        return f"{level[1]!r} is categorical, so the model needs its levels' shares. Pass shares=."
+        return (
+            f"{level[1]!r} is categorical, so the model needs its levels' shares. Pass "
+            f"{argument('shares')}."
+        )
     return (
         f"{table.name} has no column {source!r}. {suggestion(source, table.frame)} The model "
         f"needs each area's population mean of {name!r}: a column of that name in areas, or "
-        f"means={{{name!r}: column}}."
+        + either(f"means={{{name!r}: column}}.", f"--mean {name}=COLUMN.")
     )
 
 
@@ -139,7 +145,9 @@ def read_unit_data(
     parsed = Formula.parse(formula)
     shares = check_shares(shares)
     if unused := [name for name in shares if name not in parsed.columns.values()]:
-        raise InputError(f"shares= names {unused[0]!r}, which is not in the formula. Add it there.")
+        raise InputError(
+            f"{argument('shares')} names {unused[0]!r}, which is not in the formula. Add it there."
+        )
     numbers, labels = parsed.variables(Table(sample, "sample"), shares)
     numbers = [parsed.response, *numbers, *(name for name in also if name is not None)]
     survey = read_survey(

@@ -8,6 +8,7 @@ from scipy.special import ndtri
 
 from ...arrays import Floats
 from ...errors import InputError, listing
+from ...naming import argument
 from .regression import AreaLevelData
 
 Source = str | float | None
@@ -26,10 +27,14 @@ _USUAL_NAMES = {
     "cv": r"cv|rse",
     "moe": r"moe|margin",
 }
-CHOICES = (
-    "Pass variance= for sampling variances, sd= for standard errors, cv= for coefficients of "
-    "variation, or moe= for 90% margins of error."
-)
+
+
+def _choices() -> str:
+    return (
+        f"Pass {argument('variance')} for sampling variances, {argument('sd')} for standard "
+        f"errors, {argument('cv')} for coefficients of "
+        f"variation, or {argument('moe')} for 90% margins of error."
+    )
 
 
 def _form_by_name(column: object) -> str | None:
@@ -53,19 +58,19 @@ class Precision(NamedTuple):
     def read(self, data: AreaLevelData) -> tuple[str, Floats]:
         """Return the form that was given, and its values."""
         if len(self.given) != 1:
-            raise InputError(f"Give the estimates' precision in one way. {CHOICES}")
+            raise InputError(f"Give the estimates' precision in one way. {_choices()}")
         ((form, source),) = self.given.items()
         table = data.areas.table
         if isinstance(source, str) and not table.has(source):
             # The nearest name may hold another form, and would then give a wrong fit.
             raise InputError(
                 f"{table.name} has no column {source!r}. It has {listing(table.frame, 20)}. "
-                f"{CHOICES}"
+                f"{_choices()}"
             )
         if (named := _form_by_name(source)) not in (None, form):
             table.note(
                 f"{source!r} was read as a {_FORMS[form]}. If it is a {_FORMS[str(named)]}, as "
-                f"its name suggests, pass it as {named}=."
+                f"its name suggests, pass it as {argument(str(named))}."
             )
         return form, data.sampling(source, _FORMS[form])
 
