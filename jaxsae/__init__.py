@@ -10,6 +10,8 @@ from . import indicators, sampling
 from .classical.area_level.fay_herriot import fay_herriot
 from .classical.area_level.james_stein import james_stein
 from .classical.area_level.logistic_eb import logistic_eb
+from .classical.area_level.multivariate import multivariate_fay_herriot
+from .classical.area_level.poisson_eb import poisson_eb
 from .classical.area_level.rao_yu import rao_yu
 from .classical.area_level.smoothing import smooth_variances
 from .classical.design_based.estimator import direct
@@ -81,7 +83,9 @@ __all__ = [
     "james_stein",
     "load",
     "logistic_eb",
+    "multivariate_fay_herriot",
     "nested_error",
+    "poisson_eb",
     "polya",
     "rao_yu",
     "read_table",

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 from numpy.testing import assert_allclose
+from scipy import stats
 from support import reference, survey
 from test_office_models import CORNERS, mapped, squares
 
@@ -89,7 +90,10 @@ def test_every_file_has_the_grades(name):
     run(f"estimate {UNITS} --method direct --cv-limits 0.02,0.05 --out {name}")
     read = {".csv": pd.read_csv, ".json": pd.read_json, ".parquet": pd.read_parquet}
     found = read.get(Path(name).suffix, pd.read_excel)(name)
-    expected = np.select([found.cv <= 0.02, found.cv <= 0.05], ["publish", "caution"], "withhold")
+    cv = found.cv * stats.t.ppf(0.975, found.df) / stats.norm.ppf(0.975)
+    expected = np.select(
+        [(cv <= 0.02) & (found.df > 2), cv <= 0.05], ["publish", "caution"], "withhold"
+    )
     assert list(found.quality) == list(expected) and found.quality.nunique() > 1
 
 
@@ -102,10 +106,7 @@ def test_groups_are_benchmarked_and_aggregated():
     assert_allclose(
         table(f"{line} --aggregate state --report r.html").sd, fit.aggregate("state").sd
     )
-    assert (
-        "does not use --aggregate"
-        in run(f"estimate {UNITS} --method synthetic --aggregate all").stderr
-    )
+    assert len(table(f"estimate {UNITS} --method synthetic --aggregate all")) == 1
 
 
 def test_replicate_weights_and_indicators():

@@ -1,6 +1,7 @@
 """Figures that could look fine and be wrong: each is right, or is not graded publish."""
 
 import io
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -114,8 +115,8 @@ def test_replicates_on_a_wrong_scale_are_doubted(wrong):
     fay = 1 + 0.25 * hadamard(64)[1:][rows // 2 % 63] * np.where(rows % 2, 1, -1)[:, None]
     sample = with_replicates(sample, fay)
     assert published(by_replicates(sample, replication="fay", fay=0.75)).all()
-    with pytest.warns(jaxsae.SamplingWarning, match="do not look like"):
-        assert not published(by_replicates(sample, **wrong)).any()
+    with warnings.catch_warnings(action="ignore"):
+        assert set(by_replicates(sample, **wrong).status) == {"doubtful replicates"}
 
 
 def test_a_domain_has_its_own_degrees_of_freedom_under_replicates():

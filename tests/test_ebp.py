@@ -289,7 +289,8 @@ def test_doubts_are_stated():
 def test_values_that_cannot_be_transformed_back_are_counted():
     sample = SAMPLE.assign(y=100 * np.maximum(np.log(SAMPLE.y) - 0.3, 0))
     found = fit(sample)
-    assert "1 was added" in found.notes[0] and found.params["shift"] == 1
+    assert "was added" in found.notes[0]
+    assert np.isclose(found.params["shift"], sample.y[sample.y > 0].median() / 20)
     params = found.params
     sd = np.sqrt(params.sigma2_v + params.sigma2_e)
     centres = params.intercept + params.x * CENSUS.x[CENSUS.area == 0]

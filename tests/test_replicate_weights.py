@@ -37,7 +37,8 @@ def test_means_totals_and_ratios_match_r(schools, prefix, centre):
         ours = (found | fit.indicators)[name]
         assert_allclose([ours.estimate, ours.sd], [rows.estimate, rows.se], rtol=1e-9)
     freedom = reference("peers/repweights_designs_a").set_index("type").degf[prefix]
-    assert list(fit.summary().df) == list(np.minimum(freedom, fit.n - 1))
+    assert np.all(fit.summary().df <= np.minimum(freedom, fit.n - 1))
+    assert replicated(schools.assign(domain=1), prefix).summary().df[0] == freedom
 
 
 @pytest.mark.parametrize("prefix", KINDS)

@@ -128,7 +128,7 @@ def test_a_study_plots_its_summary():
 
 def test_grades_follow_the_limits_and_the_status():
     y = [9, 11, 7, 13, 1, 19, 5, 5, 4]
-    fit = jaxsae.direct({"area": list("aabbccdde"), "y": y}, "y", "area", df=np.inf)
+    fit = jaxsae.direct({"area": list("aabbccdde"), "y": y}, "y", "area", df=1e9)
     cases = {
         jaxsae.Quality(): ["publish", "caution", "withhold"],
         jaxsae.Quality(cv=(0.35, 1)): ["publish", "publish", "caution"],

@@ -90,6 +90,10 @@ def stepwise(
     # These change the MSE or the prediction, and not the likelihood.
     plain = {name: value for name, value in arguments.items() if name not in ("mse", "variance_df")}
     plain["method"] = "ml"
+    if plain.get("robust") or plain.get("covariate_variance"):
+        raise InputError(
+            "That fit has no likelihood to choose covariates by. Choose them without it."
+        )
     parsed = Formula.parse(formula)
     terms = parsed.factors_by_term()
     full = estimator(**plain)

@@ -17,6 +17,7 @@ from ..files.writing import check_table_path, replacing, write_table
 from ..machine import keep_threads_within_quota
 from ..methods import DEFAULT, Method, method_named
 from ..naming import as_flag, speaking_in_flags
+from ..results.checks import NOTABLE, OUTLIER
 from ..results.result import Result
 from ..results.several import Results
 from . import methods, outputs
@@ -64,6 +65,19 @@ def main() -> None:
     keep_programs()
 
 
+def _advice(method: Method, fits: Results[Result]) -> list[str]:
+    if "robust" not in method.parameters:
+        return []
+    checks = [check for fit in fits.values() for check in fit._model_checks()]
+    return [
+        f"One area lies {check.statistic:.1f} sds from the regression, which is too far for "
+        "chance, "
+        "and it weakens the model for the rest. --checks names it. Try --robust 1.345."
+        for check in checks
+        if check.check == OUTLIER and check.p_value < NOTABLE
+    ]
+
+
 @main.command(cls=MethodCommand, params=list(PARAMETERS))
 @click.pass_context
 def estimate(context: click.Context, **typed: object) -> None:
@@ -80,7 +94,7 @@ def estimate(context: click.Context, **typed: object) -> None:
     if "draws" in job.options:
         path = Path(job.options["draws"])
         saved = outputs.save_draws(fits, path, job.options.get("records", True))
-    outputs.publish(job, reported, direct, map_notes, saved)
+    outputs.publish(job, reported, direct, [*map_notes, *_advice(method, fits)], saved)
 
 
 def _fit_among_others(job: Job, method: Method) -> Result:

@@ -20,6 +20,7 @@ from ..naming import as_flag
 
 # Options by name. Each has the type of its own flag, which a checker cannot follow.
 Given = dict[str, Any]
+ONE_FOR_EACH_OUTCOME = "formula", "variance", "sd"  # most methods have only one
 Made = TypeVar("Made")
 
 _INDICATORS: dict[str, Callable[..., indicators.Indicator]] = {
@@ -116,6 +117,18 @@ def shares(texts: tuple[str, ...], finds_levels: bool = False) -> list[Shares]:
         if len(known) < len(split):
             raise InputError(f"--shares {text!r} lists a level twice.")
         found.append(Shares(x, known, over=over))
+    return found
+
+
+def columns_by_name(flag: str, texts: tuple[str, ...]) -> dict:
+    """Read ``X=COLUMN``, or ``Y1,Y2=COLUMN`` for a pair."""
+    found: dict = {}
+    for text in texts:
+        names, _, column = (part.strip() for part in text.partition("="))
+        key = tuple(name.strip() for name in names.split(",")) if "," in names else names
+        if not column or key in found:
+            raise InputError(f"{as_flag(flag)} {text!r} must have = and a column, and come once.")
+        found[key] = number_or_name(column)
     return found
 
 

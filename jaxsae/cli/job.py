@@ -52,7 +52,8 @@ def merged_options(context: click.Context, typed: Given) -> Given:
         raise InputError(
             f"Give the sample's file, or --config. See jaxsae {context.info_name} --help."
         )
-    return given
+    single = (name for name in flags.ONE_FOR_EACH_OUTCOME if len(given.get(name, ())) == 1)
+    return given | {name: given[name][0] for name in single}
 
 
 def check_outputs(given: Given, written: Mapping[str, Callable[[str], None]]) -> None:

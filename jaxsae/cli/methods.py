@@ -30,7 +30,7 @@ _CONSTRAINTS = (
     "predicted",
 )
 _PRECISION = "variance", "sd", "cv", "moe"
-_NUMBER_OR_COLUMN = *_PRECISION, "epsilon", "n", "deff", "variance_df", "stratum_size"
+_NUMBER_OR_COLUMN = *_PRECISION, "epsilon", "n", "deff", "variance_df", "stratum_size", "exposure"
 
 
 def flags_of(method: Method) -> set[str]:
@@ -53,8 +53,9 @@ def flags_of(method: Method) -> set[str]:
     )
 
 
-def outcome_of(formula: str) -> str:
-    return formula.split("~")[0].strip(" `")
+def outcome_of(formulas: str | tuple[str, ...]) -> str:
+    """That of the first, if there are several."""
+    return (formulas if isinstance(formulas, str) else formulas[0]).split("~")[0].strip(" `")
 
 
 def _may_start_from_units(method: Method, given: Given) -> bool:
@@ -118,10 +119,19 @@ def _formula(given: Given, takes_means: bool) -> None:
             raise InputError("--shares names a variable twice. List all its levels in one.")
 
 
+def _numbers_or_names(given: str | tuple[str, ...]) -> object:
+    parse = flags.number_or_name
+    return parse(given) if isinstance(given, str) else list(map(parse, given))
+
+
 def _parsed(given: Given) -> Given:
     """Turn the flags' text into the values that the library takes."""
     parsers: dict[str, Callable[..., object]] = {
-        **dict.fromkeys(_NUMBER_OR_COLUMN, flags.number_or_name),
+        **dict.fromkeys(_NUMBER_OR_COLUMN, _numbers_or_names),
+        **{
+            name: partial(flags.columns_by_name, name)
+            for name in ("covariance", "covariate_variance")
+        },
         "prior": flags.prior,
         "overall": flags.overall,
         "transform": flags.transform,
@@ -142,6 +152,11 @@ def arguments_for(method: Method, options: Given) -> tuple[Estimator, Given]:
     """Return the estimator and its arguments. An option that it would ignore is an error."""
     estimator = cast(Estimator, method.estimator)
     parameters = method.parameters
+    for name in flags.ONE_FOR_EACH_OUTCOME:
+        if isinstance(options.get(name), tuple) and not method.takes_several_outcomes:
+            raise InputError(
+                f"{as_flag(name)} is given {len(options[name])} times, but takes one value."
+            )
     given = _parsed(options)
     if "select" in given:
         estimator = partial(_selected, estimator, given.pop("select"))
@@ -168,7 +183,7 @@ def arguments_for(method: Method, options: Given) -> tuple[Estimator, Given]:
         elif flag in given:
             arguments[name] = given.pop(flag)
         elif parameter.default is inspect.Parameter.empty:
-            wanted = "--y or --formula" if flag == "formula" else as_flag(flag)
+            wanted = "--y or --formula" if name == "formula" else as_flag(flag)
             raise InputError(f"--method {method.name} needs {wanted}.")
     if unused := [as_flag(name) for name in given if name != "seed"]:
         raise InputError(f"With these other options, {', '.join(unused)} has no use. Leave it out.")

@@ -65,10 +65,12 @@ GROUPS: dict[str, list[click.Option]] = {
         _flag("df", "N|inf", "Give intervals these degrees of freedom, not the design's.", float),
     ],
     "The precision of the direct estimates": [
-        _flag("variance", "COLUMN", "This column holds their sampling variances."),
-        _flag("sd", "COLUMN", "This column holds their standard errors."),
+        _repeatable("variance", "COLUMN", "This column holds their sampling variances."),
+        _repeatable("sd", "COLUMN", "This column holds their standard errors."),
         _flag("cv", "COLUMN", "This column holds their coefficients of variation, as shares."),
         _flag("moe", "COLUMN", "This column holds their 90% margins of error."),
+        _repeatable("covariance", "Y1,Y2=COLUMN", "This column holds these sampling covariances."),
+        _flag("exposure", "COLUMN", "This column holds what was at risk, or the expected counts."),
         _flag("variance-df", "COLUMN", "This column holds the variances' degrees of freedom."),
         _flag("n", "COLUMN", "This column holds the sample sizes."),
         _flag("deff", "COLUMN", "This column holds the design effects."),
@@ -103,7 +105,7 @@ GROUPS: dict[str, list[click.Option]] = {
         _flag("census", "COLUMN", "This column holds census counts, and y is their undercount."),
     ],
     "The model": [
-        _flag("formula", "'Y ~ X1 + X2'", "Fit this model, in place of --y on each --mean."),
+        _repeatable("formula", "'Y ~ X1 + X2'", "Fit this model, in place of --y on each --mean."),
         _flag("select", "aic|bic", "Choose among the formula's terms, step by step."),
         _repeatable("group", "COLUMN", "Give each level of this column an effect. Repeat it."),
         _file(
@@ -111,6 +113,9 @@ GROUPS: dict[str, list[click.Option]] = {
             "FILE",
             "Let neighbours share effects. Give a map, or a table with from and to.",
         ),
+        _flag("effects", "KIND", "Let the area effects be {effects}."),
+        _flag("robust", "LIMIT", "Resist outlying areas, by Huber's limit. Try 1.345.", float),
+        _repeatable("covariate-variance", "X=COLUMN", "X is an estimate, with these variances."),
         _flag("dynamics", "ar1|random_walk", "Let effects fade over time, or let them last."),
         _flag("transform", "NAME", "Fit the model on this scale: {transform}."),
         _flag("link", "log|logit", "Put the regression on this scale."),

@@ -142,6 +142,8 @@ def publish(
             ),
             err=True,
         )
+        if (scores := contents.scores) is not None:
+            click.echo(readable(scores).to_string(index=False), err=True)
     elif written or (table.status != "ok").any():
         click.echo(flagged([part.status for part in contents.results.values()], "were"), err=True)
         counts = ", ".join(f"{table.quality.eq(grade).sum()} {grade}" for grade in GRADES)

@@ -20,8 +20,9 @@ def represented(
         return weights
     totals = np.bincount(area, weights, len(sizes))
     coverage = weights.sum() / sizes[totals > 0].sum()
-    in_scale = 1 / _EXPANSION_FACTOR < coverage < _EXPANSION_FACTOR
-    if not (in_scale and np.all(weights > members - _ROUNDING)):
+    if not 1 / _EXPANSION_FACTOR < coverage < _EXPANSION_FACTOR:
+        weights, totals = weights / coverage, totals / coverage
+    if not np.all(weights > members - _ROUNDING):
         weights = weights * sizes[area] / totals[area]
     others = np.where(weights > members + _ROUNDING, weights - members, 0)
     return others if others.any() else np.ones(len(others))

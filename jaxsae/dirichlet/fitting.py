@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
+from uuid import uuid4
 
 import numpy as np
 
@@ -46,6 +47,9 @@ def _gathered(request: Request, parts: Sequence[tuple[Wanted, Posterior]]) -> Fi
         if label is not None:
             found[outcome, None].indicators[label] = found[outcome, label]
     fits = Results({name: found[column, None] for name, column in request.outcomes.columns.items()})
+    if request.learns and len(fits) > 1:  # their draws are paired
+        joint = uuid4().hex
+        fits = Results({name: replace(fit, _joint=joint) for name, fit in fits.items()})
     return next(iter(fits.values())) if request.gives_one_result else fits
 
 

@@ -15,6 +15,7 @@ The NumPyro functions behind the estimators are in ``jaxsae.hb.models``.
 from . import models
 from .area_normal import fay_herriot
 from .counts import beta_binomial, dirichlet_multinomial
+from .events import poisson
 from .linked import proportions, unmatched
 from .priors import Beta, Dirichlet, Flat, HalfNormal, InverseGamma, Matching, Uniform
 from .result import HierarchicalFit
@@ -36,6 +37,7 @@ __all__ = [
     "logistic",
     "models",
     "nested_error",
+    "poisson",
     "proportions",
     "pseudo",
     "unmatched",

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Unpack
+from itertools import product
+from typing import NamedTuple, Unpack
 
 import numpy as np
 from scipy import stats
@@ -11,20 +12,24 @@ from scipy.stats.distributions import rv_frozen
 
 from ..arrays import Floats
 from ..classical.area_level.likelihood import FayHerriotModel
-from ..inputs.maps.proximity import read_links
+from ..errors import require_choice
 from ..inputs.models.regression import AreaLevelData, read_area_data
 from ..inputs.models.variances import Precision
 from ..inputs.table import Key
-from ..machine import require_room_for_squares
 from ..methods import BY_BAYES, Input, Method
-from ..naming import argument
 from ..results.vetting import vetted
 from . import models
-from .area_spatial import spatial_data
+from .area_spatial import read_map
 from .priors import Flat, Matching, VariancePrior, check_prior
-from .result import HierarchicalFit, Observations, coefficient_draws, hierarchical_fit, log_density
+from .result import HierarchicalFit, Observations, coefficient_draws, hierarchical_fit
 from .runner import Options, Sampled, Sampling
 from .steps import Prepared, sampled, to_sample
+
+_EFFECTS = {
+    "normal": None,
+    "t": 4.0,
+}  # degrees of freedom: few enough for outliers, with a variance
+_NODES = 32
 
 
 def _reweighted(theta: Floats, sigma2: Floats, psi: Floats, seed: int) -> Floats:
@@ -42,10 +47,36 @@ def _reweighted(theta: Floats, sigma2: Floats, psi: Floats, seed: int) -> Floats
     return theta
 
 
-def _direct_law(mean: Floats, variance: Floats, psi: Floats) -> rv_frozen:
-    """Of the direct estimates, about a ``mean`` that has this further ``variance`` in each draw."""
-    seen = ~np.isnan(psi)
-    return stats.norm(mean[..., seen], np.sqrt(variance[..., None] + psi[seen]))
+def _chi_square_nodes(freedom: Floats | float | None) -> Floats:
+    """Equally likely values of a chi-square over its degrees of freedom, by (node, area)."""
+    if freedom is None:
+        return np.ones((1, 1))
+    return stats.chi2.ppf((np.arange(_NODES)[:, None] + 0.5) / _NODES, freedom) / freedom
+
+
+class _Errors(NamedTuple):
+    """The sampling errors. If their variances are estimates, they follow Student's law."""
+
+    psi: Floats
+    freedom: Floats | None
+
+    def law(self, theta: Floats) -> rv_frozen:
+        seen = ~np.isnan(self.psi)
+        if self.freedom is None:
+            return stats.norm(theta[..., seen], np.sqrt(self.psi[seen]))
+        return stats.t(self.freedom[seen], theta[..., seen], np.sqrt(self.psi[seen]))
+
+    def marginal(self, y: Floats, centre: Floats, own: Floats, effect_df: float | None) -> Floats:
+        """The log density of each y, with its area's own effect integrated out."""
+        seen = ~np.isnan(self.psi)
+        noises = (self.psi / _chi_square_nodes(self.freedom))[:, seen]
+        tails = _chi_square_nodes(effect_df)
+        gaps = (y - centre)[..., seen]
+        total = np.full(gaps.shape, -np.inf)
+        for noise, tail in product(noises, tails):
+            sd = np.sqrt(own[..., None] / tail + noise)
+            total = np.logaddexp(total, stats.norm.logpdf(gaps, scale=sd))
+        return total - np.log(len(noises) * len(tails))
 
 
 def fit_normal(
@@ -56,24 +87,27 @@ def fit_normal(
     prior: VariancePrior,
     options: Options,
     proximity: object = None,
+    variance_df: Floats | None = None,
+    effect_df: float | None = None,
 ) -> Prepared[HierarchicalFit]:
     seen = given.seen
     x = given.covariates.x
-    check_prior(prior, int(seen.sum()) - x.shape[1], matching=proximity is None)
+    check_prior(
+        prior, int(seen.sum()) - x.shape[1], matching=proximity is variance_df is effect_df is None
+    )
     ordinary = x[seen].T @ given.y[seen]
     residuals = np.nan_to_num(given.y - x @ ordinary)
     precision = np.where(seen, 1 / psi, 0)
     rough = FayHerriotModel(x[seen], residuals[seen], psi[seen], np.ones(seen.sum())).estimate("pr")
     typical = rough + np.nanmedian(psi) / np.sqrt(seen.sum())
-    areas = models.AreaData(x, residuals, precision, typical)
+    areas = models.AreaData(x, residuals, precision, typical, variance_df, effect_df)
     model: Callable[..., None] = models.fay_herriot
     data: tuple = areas
     if proximity is not None:
-        require_room_for_squares(
-            len(x), 6, f"Fit each region apart, or leave out {argument('proximity')}."
+        layout = read_map(
+            proximity, given.areas, residuals, precision / (1 + typical / 2 * precision)
         )
-        links = read_links(proximity, given.areas).toarray() > 0
-        model, data = models.bym2, spatial_data(areas, links)
+        model, data = models.bym2, models.SpatialData(areas, *layout)
 
     def finish(done: Sampled) -> HierarchicalFit:
         sigma2 = done.sites["sigma2_v"]
@@ -83,11 +117,12 @@ def fit_normal(
 
         # With its own effect integrated out, LOO leaves out the whole area.
         own = sigma2 * (1 - done.sites.get("phi", 0))
+        errors = _Errors(psi, variance_df)
         observed = Observations(
             given.areas.labels[seen],
             given.y[seen],
-            partial(_direct_law, theta, np.zeros(own.shape), psi),
-            partial(log_density, partial(_direct_law, centre, own, psi), given.y[seen]),
+            partial(errors.law, theta),
+            partial(errors.marginal, given.y, centre, own, effect_df),
         )
         draws = theta
         if isinstance(prior, Matching):
@@ -118,6 +153,7 @@ def fit_normal(
     words=(
         f"Each area's own data are combined with what the other areas suggest for it. {BY_BAYES}"
     ),
+    choices={"effects": tuple(_EFFECTS)},
     has_draws=True,
     can_start_from_units=True,
 )
@@ -135,6 +171,8 @@ def fay_herriot(
     cv: str | float | None = None,
     moe: str | float | None = None,
     proximity: object = None,
+    effects: str = "normal",
+    variance_df: str | float | None = None,
     **options: Unpack[Sampling],
 ) -> Prepared[HierarchicalFit]:
     """Fit the area-level model with known sampling variances, and a flat prior on the coefficients.
@@ -153,6 +191,10 @@ def fay_herriot(
         moe: 90% margins of error, in place of ``variance``.
         proximity: The areas' neighbours, as ``jaxsae.fay_herriot`` takes them, for BYM2 effects.
             A share ``phi`` of their variance is then spatial. The map may have islands.
+        effects: ``"t"`` gives the effects Student's law on 4 degrees of freedom, which allows for
+            outlying areas. ``sigma2_v`` is then the square of its scale, and half its variance.
+        variance_df: The degrees of freedom of the sampling variances, if they are estimates. The
+            true ones are then unknown too, as in You and Chapman's (2006) model.
         **options: Those of the sampler, which ``jaxsae.hb`` lists.
 
     Returns:
@@ -169,4 +211,12 @@ def fay_herriot(
     psi = Precision(variance, sd, cv, moe).variances(given)
     title = "HB Fay-Herriot" if proximity is None else "HB Fay-Herriot (BYM2)"
     sizes = given.sample_sizes(n)
-    return fit_normal(title, given, psi, sizes, prior, Options.of(options), proximity)
+    require_choice("effects", effects, _EFFECTS)
+    title += "" if effects == "normal" else ", with t effects"
+    freedom = None
+    if variance_df is not None:  # an area with no data gets a value that does no harm
+        freedom = np.nan_to_num(given.sampling(variance_df, "degrees of freedom"), nan=_NODES)
+    settings = Options.of(options)
+    return fit_normal(
+        title, given, psi, sizes, prior, settings, proximity, freedom, _EFFECTS[effects]
+    )

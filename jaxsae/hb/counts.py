@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Unpack
+from uuid import uuid4
 
 import numpy as np
 import numpyro.distributions as dist
@@ -68,6 +69,8 @@ def _fit(
             )
             draws = (counts + unsampled) / areas.sizes[:, None]
 
+        joint = uuid4().hex
+
         def category(k: int) -> HierarchicalFit:
             a = (mu[..., k] * tau)[..., None]
             b = ((1 - mu[..., k]) * tau)[..., None]
@@ -87,7 +90,10 @@ def _fit(
                 method, areas, n, draws[..., k], parameters, [observations], done, options, overall
             )
             return replace(
-                fit, _direct=sample_shares(counts[:, k], n), _quantity=Quantity("mean", 0.0, 1.0)
+                fit,
+                _direct=sample_shares(counts[:, k], n),
+                _quantity=Quantity("mean", 0.0, 1.0),
+                _joint=joint,
             )
 
         return [category(k) for k in range(reported)]

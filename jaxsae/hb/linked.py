@@ -1,15 +1,12 @@
 """Area-level models whose linking model is on a log or logit scale."""
 
 from dataclasses import replace
-from functools import partial
 from typing import Unpack
 
 import numpy as np
-from scipy import stats
 from scipy.special import expit, logit
-from scipy.stats.distributions import rv_frozen
 
-from ..arrays import Flags, Floats
+from ..arrays import Floats
 from ..errors import InputError, listing, require_choice
 from ..inputs.models.regression import AreaLevelData, read_area_data
 from ..inputs.models.variances import Precision
@@ -21,24 +18,18 @@ from ..results.quantity import Quantity
 from . import models
 from .approximation import approximate
 from .area_normal import fit_normal
+from .area_spatial import map_for
+from .linked_observations import observed
 from .models.linked import sampling_variance
 from .priors import Flat, HalfNormal, VariancePrior, check_prior
-from .result import HierarchicalFit, Observations, coefficient_draws, hierarchical_fit, law
+from .result import (
+    HierarchicalFit,
+    coefficient_draws,
+    hierarchical_fit,
+    with_evidence,
+)
 from .runner import Options, Sampled, Sampling
 from .steps import Prepared, sampled, to_sample
-
-
-def _direct_law(sampling: str, theta: Floats, spread: Floats, used: Flags) -> rv_frozen:
-    mean = theta[..., used]
-    size = 1 / spread[used] - 1
-    if sampling == "beta":
-        return stats.beta(mean * size, (1 - mean) * size)
-    return stats.norm(mean, np.sqrt(sampling_variance(sampling, mean, spread[used])))
-
-
-def _all_alike(y: Floats, theta: Floats, spread: Floats) -> Floats:
-    """The log chance that all of n / deff units have the value y."""
-    return np.log(1 - np.abs(y - theta)) / spread
 
 
 def _rate(missed: HierarchicalFit, counted: Floats) -> Posterior:
@@ -57,7 +48,7 @@ def _rate(missed: HierarchicalFit, counted: Floats) -> Posterior:
     )
 
 
-def _fit_linked(
+def fit_linked(
     method: str,
     given: AreaLevelData,
     link: str,
@@ -67,6 +58,7 @@ def _fit_linked(
     n: Floats,
     prior: VariancePrior,
     options: Options,
+    proximity: object,
 ) -> Prepared[HierarchicalFit]:
     seen = given.seen
     labels = given.areas.labels
@@ -98,39 +90,30 @@ def _fit_linked(
     near, sigma2 = approximate(
         x, np.arange(len(y)), len(y), np.full(len(y), start - offset), working
     )
-    data = models.LinkedData(y, spread, scale, offset, seen, edge, near._replace(x=x), sigma2)
+    near = near._replace(x=x)
+    layout = map_for(proximity, given.areas, near, sigma2)
+    data = models.LinkedData(y, spread, scale, offset, seen, edge, near, sigma2, layout)
 
     def finish(done: Sampled) -> HierarchicalFit:
         theta = done.sites["theta"]
 
-        trials = np.maximum(np.round(1 / spread[edge]), 1).astype(int)
-        observations = [
-            Observations(
-                labels[ordinary],
-                y[ordinary],
-                partial(_direct_law, sampling, theta, spread, ordinary),
-            ),
-            Observations(
-                labels[edge],
-                y[edge] * trials,
-                law("binom", trials, theta[..., edge]),
-                partial(_all_alike, y[edge], theta[..., edge], spread[edge]),
-            ),
-        ]
-        observations = [part for part in observations if len(part.values)]
+        observations = observed(data, link, sampling, labels, done.sites)
         beta = (done.sites["beta"] + offset * constant) * stretch
-        parameters = {"sigma2_v": done.sites["sigma2_v"]} | coefficient_draws(
-            given.covariates, beta
-        )
+        parameters = {
+            name: done.sites[name] for name in ("sigma2_v", "phi") if name in done.sites
+        } | coefficient_draws(given.covariates, beta)
         fit = hierarchical_fit(
             method, given.areas, n, theta, parameters, observations, done, options, prior
         )
         direct_sd = np.sqrt(np.where(seen, sampling_variance(sampling, y, spread), np.nan))
         quantity = Quantity("mean", 0.0, 1.0 if link == "logit" else np.inf)
-        fit = replace(fit, _direct=(given.y, direct_sd), _quantity=quantity)
+        fit = with_evidence(
+            replace(fit, _direct=(given.y, direct_sd), _quantity=quantity), prepared.call, done
+        )
         return fit if link != "undercount" else replace(fit, indicators={"rate": _rate(fit, scale)})
 
-    return to_sample(models.linked, data, (link, sampling, prior), options, finish)
+    prepared = to_sample(models.linked, data, (link, sampling, prior), options, finish)
+    return prepared
 
 
 @Method(
@@ -159,6 +142,7 @@ def unmatched(
     size: str | None = None,
     sd: str | float | None = None,
     moe: str | float | None = None,
+    proximity: object = None,
     **options: Unpack[Sampling],
 ) -> Prepared[HierarchicalFit]:
     """Fit normal direct estimates whose means follow a regression on the log or logit scale.
@@ -178,6 +162,7 @@ def unmatched(
         size: The column of the areas' population sizes.
         sd: Standard errors, in place of ``variance``.
         moe: 90% margins of error, in place of ``variance``.
+        proximity: The areas' neighbours, for BYM2 effects, as in ``hb.fay_herriot``.
         **options: Those of the sampler, which ``jaxsae.hb`` lists.
 
     Returns:
@@ -207,7 +192,7 @@ def unmatched(
     if census is not None and link != "log":
         raise InputError(f"{argument('census')} takes the log link.")
     link = link if census is None else "undercount"
-    return _fit_linked(
+    return fit_linked(
         "HB unmatched",
         given,
         link,
@@ -217,6 +202,7 @@ def unmatched(
         given.sample_sizes(n),
         prior,
         Options.of(options),
+        proximity,
     )
 
 
@@ -264,6 +250,7 @@ def proportions(
     sd: str | float | None = None,
     cv: str | float | None = None,
     moe: str | float | None = None,
+    proximity: object = None,
     **options: Unpack[Sampling],
 ) -> Prepared[HierarchicalFit]:
     """Fit one of Liu, Lahiri and Kalton's (2014) models for survey-weighted proportions.
@@ -287,6 +274,7 @@ def proportions(
         sd: Standard errors, in place of ``variance``.
         cv: Coefficients of variation, as shares, in place of ``variance``.
         moe: 90% margins of error, in place of ``variance``.
+        proximity: The areas' neighbours, for BYM2 effects, as in ``hb.fay_herriot``.
         **options: Those of the sampler, which ``jaxsae.hb`` lists.
 
     Returns:
@@ -320,14 +308,16 @@ def proportions(
             synthetic = _synthetic_proportions(given, 1 / spread)
             spread = spread * synthetic * (1 - synthetic)
     if model == 1:
-        return fit_normal(title, given, spread, given.sample_sizes(n), prior or Flat(), settings)
+        return fit_normal(
+            title, given, spread, given.sample_sizes(n), prior or Flat(), settings, proximity
+        )
     if model == 4:
         fault = "The beta model needs n / deff above 1, which it is not"
         given.areas.refuse(
             (spread >= 1) & (given.y > 0) & (given.y < 1), fault, f"Use {argument('model', 3)}."
         )
     sampling = {2: "known", 3: "binomial", 4: "beta"}[model]
-    return _fit_linked(
+    return fit_linked(
         title,
         given,
         "logit",
@@ -337,4 +327,5 @@ def proportions(
         given.sample_sizes(n),
         prior or HalfNormal(1),
         settings,
+        proximity,
     )

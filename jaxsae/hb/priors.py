@@ -1,5 +1,6 @@
 """Priors for a variance, and for an overall probability."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -20,6 +21,11 @@ class Flat:
 
     def log_density(self, variance: Array) -> Array:
         return 0 * variance
+
+    @property
+    def _log_constant(self) -> float:
+        """What makes the density integrate to 1, where anything can."""
+        return 0.0
 
 
 @dataclass(frozen=True)
@@ -52,6 +58,10 @@ class InverseGamma:
     def log_density(self, variance: Array) -> Array:
         return -(self.a + 1) * jnp.log(variance) - self.b / variance
 
+    @property
+    def _log_constant(self) -> float:
+        return self.a * math.log(self.b) - math.lgamma(self.a)
+
 
 @dataclass(frozen=True)
 class HalfNormal:
@@ -72,6 +82,10 @@ class HalfNormal:
 
     def log_density(self, variance: Array) -> Array:
         return -variance / (2 * self.scale**2) - jnp.log(variance) / 2
+
+    @property
+    def _log_constant(self) -> float:
+        return -math.log(2 * math.pi * self.scale**2) / 2
 
 
 VariancePrior = Flat | InverseGamma | HalfNormal
@@ -153,5 +167,6 @@ def variance(
     spread = 2 / jnp.sqrt(1 + information / 4)
     value = numpyro.deterministic(name, typical * jnp.exp(spread * free(f"{name}_raw")))
     if prior is not None:
-        numpyro.factor(f"{name}_prior", prior.log_density(jnp.asarray(value)) + jnp.log(value))
+        density = prior.log_density(jnp.asarray(value)) + prior._log_constant
+        numpyro.factor(f"{name}_prior", density + jnp.log(spread * value))
     return jnp.asarray(value)

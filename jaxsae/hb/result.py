@@ -1,7 +1,8 @@
 """The result of a hierarchical Bayes fit, with its model checks."""
 
+import warnings
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -17,11 +18,17 @@ from ..inputs.doubts import first_status, flag
 from ..inputs.models.regression import Covariates
 from ..inputs.survey import Areas
 from ..naming import option
+from ..results.deferred import Deferred
 from ..results.posterior import Posterior, judge
-from .runner import Options, Sampled
+from ..results.scores import Scores
+from .evidence import log_evidence
+from .priors import Flat
+from .runner import Call, Options, Sampled
 
 if TYPE_CHECKING:
     import xarray
+
+_MOST_PARETO_SHAPE = 0.7  # beyond this, leaving a point out cannot be mimicked by weights
 
 
 class Observations(NamedTuple):
@@ -67,6 +74,7 @@ class HierarchicalFit(Posterior):
 
     divergences: int
     _observations: Sequence[Observations]
+    _evidence: Deferred[tuple[float, float]] | None = None  # if every prior is proper
 
     @property
     def _labels(self) -> list:
@@ -92,6 +100,17 @@ class HierarchicalFit(Posterior):
         if arviz.__version__.startswith("0."):
             return arviz.InferenceData(**groups)
         return optional_module("xarray", "arviz").DataTree.from_dict(groups)
+
+    def _scores(self) -> Scores:
+        arviz = optional_module("arviz", "arviz")
+        with warnings.catch_warnings(action="ignore"):  # of doubtful points, which are counted
+            loo = arviz.loo(self.to_arviz(), pointwise=True)
+        pointwise = loo.loo_i if hasattr(loo, "loo_i") else loo.elpd_i
+        values = np.concatenate([part.values for part in self._observations])
+        order = np.argsort(list(map(str, self._labels)), kind="stable")
+        evidence = (np.nan, np.nan) if self._evidence is None else self._evidence.value
+        doubtful = int(np.sum(np.asarray(loo.pareto_k) > _MOST_PARETO_SHAPE))
+        return Scores(values[order], np.asarray(pointwise)[order], doubtful, *evidence)
 
     def predictive_check(self, seed: int = 0) -> PredictiveCheck:
         """Compare the data with replicates drawn from the posterior.
@@ -164,3 +183,13 @@ def hierarchical_fit(
         _observations=observations,
         **judge(draws, areas, status, 1e-13 * np.abs(draws).max()),
     )
+
+
+def with_evidence(
+    fit: HierarchicalFit, call: Call, run: Sampled, constant: float = 0.0
+) -> HierarchicalFit:
+    """For a model whose density is whole but for a ``constant``, if its priors are proper."""
+    is_proper = not any(isinstance(option, Flat) for option in call.model.options)
+    if not is_proper or call.options.inference != "nuts":
+        return fit
+    return replace(fit, _evidence=Deferred(log_evidence, call, run.positions, constant))

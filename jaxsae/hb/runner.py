@@ -88,6 +88,7 @@ class Call(NamedTuple):
 class Sampled(NamedTuple):
     sites: dict[str, Floats]  # (chain, draw, ...)
     divergences: int
+    positions: dict[str, Floats]  # of the sampler itself
 
 
 @cache
@@ -240,6 +241,7 @@ def _finish(call: Call, positions: dict[str, Floats], divergences: int) -> Sampl
     return Sampled(
         {name: np.reshape(jax.device_get(v), shape + v.shape[1:]) for name, v in sites.items()},
         divergences,
+        positions,
     )
 
 
@@ -253,3 +255,14 @@ def run_alike(calls: Sequence[Call]) -> list[Sampled]:
 
 def run_alone(call: Call) -> Sampled:
     return run_alike([call])[0]
+
+
+def log_posterior(call: Call, positions: dict[str, Floats]) -> Floats:
+    """The model's log density at each of some positions."""
+    with jax.enable_x64(True):
+        return -np.asarray(_energies(call.model, call.data, positions))
+
+
+@partial(jax.jit, static_argnums=0)
+def _energies(model: BoundModel, data: tuple, positions: dict[str, Array]) -> Array:
+    return lax.map(partial(_energy, model, data), positions, batch_size=64)

@@ -9,8 +9,8 @@ from scipy import stats
 from scipy.stats.distributions import rv_frozen
 
 from ..arrays import Floats, Indices
-from ..classical.unit_level.eblup import estimate_variances
-from ..classical.unit_level.nested_error import check_identified
+from ..classical.unit_level.eblup import UnitModel, estimate_variances
+from ..classical.unit_level.nested_error import check_identified, unit_model
 from ..classical.unit_level.variance_components import Sums
 from ..errors import InputError
 from ..inputs.models.categories import KnownShares
@@ -23,6 +23,7 @@ from .priors import Flat, VariancePrior, check_prior
 from .result import HierarchicalFit, Observations, coefficient_draws, hierarchical_fit
 from .runner import Options, Sampled, Sampling
 from .steps import Prepared, sampled, to_sample
+from .weighted_means import weighted_draws
 
 
 class _Drawn(NamedTuple):
@@ -37,7 +38,7 @@ def _unit_law(x: Floats, area: Indices, beta: Floats, sites: dict[str, Floats]) 
     return stats.norm(mean, np.sqrt(sites["sigma2_e"])[..., None])
 
 
-def _unit_model(data: UnitData, prior: VariancePrior, options: Options) -> Prepared[_Drawn]:
+def _sampled_variances(data: UnitData, prior: VariancePrior, options: Options) -> Prepared[_Drawn]:
     survey = data.survey
     x = data.covariates.x
     if not np.ptp(data.y):
@@ -64,6 +65,28 @@ def _unit_model(data: UnitData, prior: VariancePrior, options: Options) -> Prepa
     return to_sample(models.nested_error, given, (prior,), options, finish)
 
 
+def _weighted_fit(
+    data: UnitData, model: UnitModel, prior: VariancePrior, options: Options, drawn: _Drawn
+) -> HierarchicalFit:
+    survey = data.survey
+    between, within = drawn.parameters["sigma2_v"], drawn.parameters["sigma2_e"]
+    found = weighted_draws(model, data.y, between.ravel(), within.ravel(), options.seed)
+    draws, beta = (part.reshape(*between.shape, -1) for part in found)
+    parameters = drawn.parameters | coefficient_draws(data.covariates, beta)
+    fit = hierarchical_fit(
+        "HB nested error, with weights",
+        survey.areas,
+        survey.n,
+        draws,
+        parameters,
+        [drawn.observations],
+        drawn.run,
+        options,
+        prior,
+    )
+    return vetted_on_units(fit, survey, data.y)
+
+
 @Method(
     name="hb-nested-error",
     input=Input.UNITS,
@@ -87,6 +110,7 @@ def nested_error(
     means: dict[str, object] | None = None,
     missing: str = "error",
     shares: KnownShares | None = None,
+    weights: str | None = None,
     **options: Unpack[Sampling],
 ) -> Prepared[HierarchicalFit]:
     """Fit the unit-level model of ``jaxsae.nested_error`` by hierarchical Bayes.
@@ -102,6 +126,7 @@ def nested_error(
         means: Maps a covariate to the column of ``areas`` with its mean, if the names differ.
         missing: ``"drop"`` leaves out rows with missing values.
         shares: The known shares of each categorical covariate, as in ``jaxsae.nested_error``.
+        weights: Survey weights, for You and Rao's pseudo-HB estimator, which is design-consistent.
         **options: Those of the sampler, which ``jaxsae.hb`` lists.
 
     Returns:
@@ -112,9 +137,16 @@ def nested_error(
         >>> sample, areas = jaxsae.demo_data()
         >>> fit = jaxsae.hb.nested_error("income ~ age + degree", sample, "county", areas)
     """
-    data = read_unit_data(formula, sample, area, areas, size=size, missing=missing, shares=shares)
+    data = read_unit_data(
+        formula, sample, area, areas, size=size, weights=weights, missing=missing, shares=shares
+    )
     settings = Options.of(options)
     survey = data.survey
+    if weights is not None:
+        model = unit_model(data, means, None)
+        return _sampled_variances(data, prior, settings).then(
+            partial(_weighted_fit, data, model, prior, settings)
+        )
     known = data.population_means(means)
 
     def finish(drawn: _Drawn) -> HierarchicalFit:
@@ -143,7 +175,7 @@ def nested_error(
         )
         return vetted_on_units(fit, survey, data.y)
 
-    return _unit_model(data, prior, settings).then(finish)
+    return _sampled_variances(data, prior, settings).then(finish)
 
 
 @Method(
@@ -236,4 +268,4 @@ def pseudo(
         fit = replace(fit, estimate=mean.mean(axis=(0, 1)), sd=np.sqrt(variance), _columns=columns)
         return vetted_on_units(fit, survey, data.y)
 
-    return _unit_model(data, prior, settings).then(finish)
+    return _sampled_variances(data, prior, settings).then(finish)

@@ -24,6 +24,7 @@ class ReplicateWeights(NamedTuple):
     scales: Floats  # the variance is Σ scale · (replicate - centre)²
     centre: str  # "full", or "replicate_mean"
     doubt: str  # why they may be misread, if they may
+    is_stated: bool  # the scales are the user's own
 
 
 def _numbered_columns(table: Table, prefix: str) -> list[str]:
@@ -187,4 +188,4 @@ def read_replicates(
         f"with a scale of {listing(dict.fromkeys(scales.round(6).tolist()), 4)}."
     )
     doubt = _doubt(factors, scales, replication if scale is None else None)
-    return ReplicateWeights(columns, scales, centre, doubt)
+    return ReplicateWeights(columns, scales, centre, doubt, scale is not None)

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
-from ..arrays import Floats, Indices
+from ..arrays import Flags, Floats, Indices
 from ..errors import InputError, listing, require_choice
 from ..naming import argument, option
 from .area_rows import check_rows
@@ -194,7 +194,7 @@ def usable_rows(
     return keep
 
 
-def _factor_to_sizes(whole: Table, weights: object, areas: Areas, n: Indices) -> float:
+def _factor_to_sizes(whole: Table, weights: object, keep: Flags, areas: Areas, n: Indices) -> float:
     """Weights are often scaled to a mean of 1, or of a million. One factor undoes that.
 
     They may stand for the sampled areas alone, or for the unsampled ones too.
@@ -209,7 +209,7 @@ def _factor_to_sizes(whole: Table, weights: object, areas: Areas, n: Indices) ->
         f"The weights add up to {total:,.6g}, but the sampled areas' sizes to {sampled:,.6g}. So "
         "the weights were taken as relative, and all were rescaled alike."
     )
-    return float(sampled / total)
+    return float(sampled / whole.numbers(weights)[keep].sum())
 
 
 def read_survey(
@@ -250,7 +250,7 @@ def read_survey(
         known.refuse(n > known.sizes, fault, "Check the sizes and the area labels.")
     if weights is None:
         return Survey(table, known, codes, None, whole, keep)
-    factor = _factor_to_sizes(whole, weights, known, n)
+    factor = _factor_to_sizes(whole, weights, keep, known, n)
     return Survey(table, known, codes, factor * table.numbers(weights), whole, keep, factor)
 
 

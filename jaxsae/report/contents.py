@@ -1,7 +1,9 @@
 """What a report and a workbook both hold."""
 
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -131,6 +133,13 @@ class Contents:
         if figures := name in self.direct and result._direct_figures(self.direct[name]):
             table["direct"], table["direct_sd"] = figures
         return table
+
+    @cached_property
+    def scores(self) -> pd.DataFrame | None:
+        """Those of a comparison, if it has Bayesian fits of the same observations."""
+        with suppress(InputError, ImportError):
+            return None if self.comparison is None else self.comparison.scores()
+        return None
 
     def checks_of(self, name: str) -> pd.DataFrame:
         return self.results[name].checks(self.direct.get(name))

@@ -33,6 +33,8 @@ COLUMNS = {
     "mse": ("MSE", "The estimated mean squared error, which can be negative."),
     "deff": ("Design effect", "The variance over that of a simple random sample of this size."),
     "df": ("Degrees of freedom", "The degrees of freedom of the interval."),
+    "posterior_variance": ("Posterior variance", "The MSE if the parameters were known."),
+    "area_name": ("Name", "The area's name."),
     "units": ("Census units", "The number of rows that the census has for the area."),
     "beyond_range": ("Beyond range", "The share of predictions that were held at a limit."),
     "areas": ("Areas", "The number of areas with an estimate."),
@@ -48,6 +50,7 @@ PARAMETERS = {
     "sigma2_area": "The variance of the areas' lasting effects.",
     "sigma2_time": "The variance of an area's step from one time to the next.",
     "rho": "The correlation between neighbouring effects, in space or in time.",
+    "theta": "The shape of the areas' rates around the regression. A large one makes them alike.",
     "phi": "The share of the variance between areas that neighbours have in common.",
     "mass": "How many of an area's own units the whole sample counts for.",
     "mass_lower": "A low value that the data allow for the mass.",
@@ -128,6 +131,8 @@ def method_in_words(title: str) -> str:
 def parameter_in_words(name: str) -> str:
     if name.startswith("sigma2_") and name not in PARAMETERS:
         return f"The variance between the levels of {name.removeprefix('sigma2_')}."
+    if name.startswith("rho_"):
+        return f"The correlation with the area effects of {name.removeprefix('rho_')}."
     if name.startswith("explained_by_") and name not in PARAMETERS:
         group = name.removeprefix("explained_by_")
         return f"The share of the differences between areas that goes with their {group}."

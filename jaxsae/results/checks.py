@@ -1,13 +1,18 @@
 """Checks of a fitted model. Each returns no rows if there are too few values for it."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.sparse import csr_array
-from scipy.special import chdtrc, ndtr
+from scipy.special import chdtrc, ndtr, ndtri, stdtr
 
 from ..arrays import Floats
+from ..errors import listing
 
+NOTABLE = 0.01  # a p-value worth a sentence, among the several checks of a fit
+OUTLIER = "outlying area"
+_MEDIAN_EFFICIENCY = 0.37  # as a scale, the median gap is worth this share of the values
 _LEAST_VALUES = 4
 _MOST_FOR_SHAPIRO = 5000  # its p-value holds up to this many values
 
@@ -48,6 +53,20 @@ def normality(name: str, values: Floats) -> list[Check]:
         ),
         Check(f"{title} test of {name}", statistic, p_value, meaning),
     ]
+
+
+def outlying_area(residuals: Floats, labels: Sequence[object]) -> list[Check]:
+    """Outliers inflate the variance that would show them, so residuals get a robust scale here."""
+    count = np.isfinite(residuals).sum()
+    gaps = np.abs(residuals - np.nanmedian(residuals))
+    if count < 2 * _LEAST_VALUES or not (scale := np.nanmedian(gaps) / ndtri(0.75)):
+        return []
+    worst = int(np.nanargmax(gaps))
+    p_value = min(2 * count * stdtr(_MEDIAN_EFFICIENCY * count, -gaps[worst] / scale), 1)
+    meaning = (
+        f"How many sds {listing([labels[worst]])} lies from the regression, as the farthest area."
+    )
+    return [Check(OUTLIER, gaps[worst] / scale, p_value, meaning)]
 
 
 def standardised_gaps(estimate: Floats, sd: Floats, direct: Floats, direct_sd: Floats) -> Floats:

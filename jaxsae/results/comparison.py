@@ -10,6 +10,7 @@ from ..inputs.labels import match
 from .display import as_html
 from .quality import GRADES, Quality
 from .result import Result
+from .scores import score_table
 from .several import Results
 
 MEAN = "mean"
@@ -66,6 +67,19 @@ class Comparison(Results[Result]):
             )
             .reset_index()
         )
+
+    def scores(self) -> pd.DataFrame:
+        """Return a row for each fit of ``jaxsae.hb``, with the best at predicting first.
+
+        ``elpd_loo`` adds up each observation's log density given the others, as ArviZ estimates
+        it. A gap of less than two ``difference_sd`` from the best says little, and so does a fit
+        with many ``doubtful_points``. ``bayes_factor`` is against the fit with the most evidence.
+        It is missing where a prior is improper, as the linear models' is for their coefficients.
+        """
+        fits = {name: fit for name, fit in self.items() if hasattr(fit, "_scores")}
+        if len(fits) < 2:
+            raise InputError("Scores compare two or more fits of jaxsae.hb, as they were fitted.")
+        return score_table({name: fit._scores() for name, fit in fits.items()})
 
     def __repr__(self) -> str:
         return self.overview().to_string(index=False, float_format="{:.4g}".format)

@@ -10,7 +10,7 @@ from ..arrays import Floats
 from ..errors import InputError
 from ..inputs.doubts import first_status
 from ..inputs.survey import Areas
-from .checks import Check, explained, normality
+from .checks import Check, explained, normality, outlying_area
 from .deferred import Deferred
 from .result import Result
 from .storage import storable
@@ -36,14 +36,19 @@ class ModelResult(Result):
     _effects: dict[str, Floats] = field(default_factory=dict)
     _explained: dict[str, float] = field(default_factory=dict)  # kinds of R-squared
     _fitted: Floats | None = None  # what the covariates predict, for each residual
+    _other_parameters: int = 0  # of the same fit, which other outcomes' results hold
+
+    @property
+    def _parameter_count(self) -> int:
+        return len(self.params) + self._other_parameters
 
     @property
     def aic(self) -> float:
-        return 2 * len(self.params) - 2 * self.log_likelihood
+        return 2 * self._parameter_count - 2 * self.log_likelihood
 
     @property
     def bic(self) -> float:
-        return float(np.log(self._observations) * len(self.params) - 2 * self.log_likelihood)
+        return float(np.log(self._observations) * self._parameter_count - 2 * self.log_likelihood)
 
     def influence(self) -> pd.DataFrame:
         """Return Cook's distance for each area, and the parameters fitted without it."""
@@ -62,6 +67,8 @@ class ModelResult(Result):
         found += normality("residuals", self.residuals.to_numpy())
         for level, effects in self._effects.items():
             found += normality(f"{level} effects", effects)
+        if self._direct is not None and "area" in self._effects:
+            found += outlying_area(self._effects["area"], self.areas)
         return found
 
     def _area_residuals(self) -> Floats | None:
@@ -89,7 +96,8 @@ class ModelResult(Result):
             {"estimate": self.params, "se": self.standard_errors.reindex(self.params.index)}
         )
         fit = f"log likelihood {self.log_likelihood:.2f}, AIC {self.aic:.2f}, BIC {self.bic:.2f}"
-        return [table.to_string(float_format="{:.6g}".format, na_rep=""), fit]
+        shown = table.to_string(float_format="{:.6g}".format, na_rep="")
+        return [shown] if np.isnan(self.log_likelihood) else [shown, fit]
 
 
 class Described(TypedDict):

@@ -96,7 +96,7 @@ class Posterior(Result):
 
     @property
     def _factor(self) -> Floats:
-        return np.ones(len(self.areas)) * (self._widening if self.interval == "calibrated" else 1)
+        return np.ones(len(self.n)) * (self._widening if self.interval == "calibrated" else 1)
 
     def _widened(self, values: Floats, factor: Floats | float) -> Floats:
         return np.clip(self.estimate + factor * (values - self.estimate), *self._range)
@@ -152,6 +152,13 @@ class Posterior(Result):
 
     def _sd_of_sums(self, weights: csr_array) -> Floats:
         return sd_of((weights @ self._calibrated.T).T)
+
+    def _beside(self, other: Self) -> Self:
+        both = super()._beside(other)
+        draws = np.concatenate([self.calibrated_draws, other.calibrated_draws], axis=2)
+        return replace(
+            both, draws=draws, _widened_draws=None, _widening=1.0, _range=(-np.inf, np.inf)
+        )
 
     def _sums(self, weights: csr_array, plain: Result) -> "Posterior":
         """Draws are combined one by one, so the uncertainty that areas share is carried along."""

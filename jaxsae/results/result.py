@@ -84,6 +84,7 @@ class Result:
     _is_direct: bool = False  # each estimate rests on its own area's sample alone
     _direct: tuple[Floats, Floats] | None = None  # area-level data's estimates and their sds
     _overall: Overall | None = None
+    _joint: str = ""  # results with the same mark have the same sources of error, or paired draws
 
     def __getitem__(self, name: str) -> Self:
         if name not in self.indicators:
@@ -217,6 +218,17 @@ class Result:
     def _sd_of_sums(self, weights: csr_array) -> Floats:
         return np.sqrt(self._covariance.combined(weights).variance())
 
+    def _beside(self, other: Self) -> Self:
+        """Put a result of the same fit after this one, as if it were of further areas."""
+        ours, theirs = self._covariance, other._covariance
+        shared = sparse.vstack([ours.shared, theirs.shared])
+        errors = Errors.of(np.append(ours.own, theirs.own), shared, ours.between)
+        columns: dict = {
+            name: np.append(getattr(self, name), getattr(other, name))
+            for name in ("n", "estimate", "sd", "status")
+        }
+        return replace(self, _errors=errors, _quantity=Quantity(self._quantity.adds), **columns)
+
     def _sums(self, weights: csr_array, plain: "Result") -> "Result":
         """Give the ``plain`` result of some weighted sums its errors."""
         errors = self._covariance.combined(weights)
@@ -249,6 +261,7 @@ class Result:
             _quantity=self._quantity.combined(weights, "sum" if total else self._quantity.adds),
             _is_direct=self._is_direct,
             _overall=self._overall,
+            _joint=self._joint,
         )
         return self._sums(weights, plain)._with_changes()
 
@@ -371,7 +384,13 @@ class Result:
         flag(status, areas, is_far, "far from benchmark", why, quiet=True)
         moved = self._benchmarked(benchmark, by_draw=by is not None or sd is not None)
         return replace(
-            moved, _areas=areas, status=status, notes=areas.table.notes, indicators={}, _source=None
+            moved,
+            _areas=areas,
+            status=status,
+            notes=areas.table.notes,
+            indicators={},
+            _source=None,
+            _joint="",
         )._with_changes()
 
     def _benchmarked(self, benchmark: Benchmark, by_draw: bool) -> Self:

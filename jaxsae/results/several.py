@@ -1,12 +1,17 @@
 """Several results by name, and opening saved ones."""
 
 import os
+from dataclasses import replace
 from html import escape
 from typing import TypeVar, cast
 
+import numpy as np
 import pandas as pd
 
+from ..errors import InputError, require_choice
+from ..inputs.table import Table
 from . import storage
+from .grouping import subtracting
 from .quality import Quality
 from .result import Result, save
 
@@ -38,6 +43,29 @@ class Results(dict[str, Kind]):
             total: Return each group's total, in place of its mean.
         """
         return Results({k: fit.aggregate(by, size=size, total=total) for k, fit in self.items()})
+
+    def difference(self, first: str, second: str) -> Result:
+        """Return one outcome less another in each area, allowing for the errors that they share.
+
+        Args:
+            first: An outcome's name.
+            second: The name of the outcome that is subtracted.
+        """
+        for name in (first, second):
+            require_choice("The outcome", name, self)
+        one, other = self[first], self[second]
+        if first == second or not one._joint or one._joint != other._joint:
+            raise InputError(
+                "A difference needs two outcomes that were fitted together, and not benchmarked "
+                "since, so that it is known how their errors go together."
+            )
+        places = np.arange(len(one.areas))
+        weights = subtracting(places, places + len(places), 2 * len(places))
+        table = one._areas.table
+        areas = replace(one._areas, table=Table(table.frame, table.name))
+        both = replace(one._beside(other), notes=list(dict.fromkeys([*one.notes, *other.notes])))
+        found = both._combined(weights, areas, f"{first} - {second}")
+        return replace(found, n=np.fmax(one.n, other.n), _overall=None)
 
     def save(self, path: str | os.PathLike[str], records: bool = True) -> None:
         """Write all the results to one file, as ``Result.save`` does.

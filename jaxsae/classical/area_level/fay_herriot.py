@@ -1,5 +1,6 @@
 """The Fay-Herriot estimator and its mean squared errors. Equation numbers are Rao's."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,6 +12,7 @@ from ...errors import InputError, require_choice
 from ...inputs.doubts import all_ok, flag, with_doubts
 from ...inputs.models.regression import AreaLevelData, Covariates, read_area_data
 from ...inputs.models.variances import Precision
+from ...inputs.survey import finite_number, whole_number
 from ...inputs.table import Key
 from ...methods import BY_SAMPLE, Input, Method
 from ...naming import argument, option
@@ -19,9 +21,11 @@ from ...results.errors import Errors
 from ...results.model import ModelResult, cooks_distance
 from ...results.quantity import Quantity
 from ...results.vetting import vetted
-from ..jackknife import jackknife
 from ..search import batches
+from .jackknife import jackknife
 from .likelihood import METHODS, FayHerriotModel, Regression, doubt_zero_variance
+from .noisy_covariates import noisy_fay_herriot
+from .robust import USUAL_LIMIT, robust_fay_herriot
 from .spatial import spatial_fay_herriot
 from .subareas import grouped_fay_herriot
 from .transforms import TRANSFORMS, OnScale
@@ -144,6 +148,16 @@ def _working_scale(
     return scale.forward(data.y), scale.variance(data.y, variances), np.sqrt(variances)
 
 
+def _check_extensions(asked: dict[str, bool]) -> None:
+    if len(asked) > 1:
+        raise InputError(f"{' and '.join(map(argument, asked))} do not go together. Choose one.")
+    for name in (name for name, fits in asked.items() if not fits):
+        usual = "the usual fit and MSE"
+        if name in ("proximity", "group"):
+            usual = f"{argument('method', 'reml')} or {argument('method', 'ml')}, the analytic MSE"
+        raise InputError(f"With {argument(name)}, use {usual}, and no other options.")
+
+
 @Method(
     name="fay-herriot",
     input=Input.AREAS,
@@ -177,6 +191,10 @@ def fay_herriot(
     cv: str | float | None = None,
     moe: str | float | None = None,
     group: Key | None = None,
+    covariate_variance: Mapping[str, str | float] | None = None,
+    robust: float | None = None,
+    replicates: int = 500,
+    seed: int = 0,
 ) -> ModelResult:
     """Improve direct estimates with covariates of the areas, by Fay and Herriot's model.
 
@@ -200,12 +218,19 @@ def fay_herriot(
             corrected for bias.
         proximity: The areas' neighbours, for effects that follow a spatial autoregression: a
             table with columns ``from``, ``to`` and perhaps ``weight``; a square matrix in the
-            order of the rows; or a GeoJSON map, as a path or as ``Neighbours``.
+            order of the rows; or a map, as a path or as ``Neighbours``.
         size: The column of population sizes, for ``benchmark``.
         sd: Standard errors, in place of ``variance``.
         cv: Coefficients of variation, as shares, in place of ``variance``.
         moe: 90% margins of error, in place of ``variance``.
         group: The column with each area's group, such as its state, for a second level of effects.
+        covariate_variance: For each covariate that is itself an estimate, the column of its
+            variances, as in ``{"x1": "x1_var"}``. The fit is then Ybarra and Lohr's, by moments,
+            and the MSE is the jackknife's.
+        robust: The limit at which Huber's function clips residuals, which is usually 1.345. The fit
+            then resists outlying areas, and the MSE is a bootstrap's.
+        replicates: The size of that bootstrap.
+        seed: Its seed.
 
     Returns:
         A ``ModelResult`` with a row for each row of ``data``.
@@ -227,22 +252,36 @@ def fay_herriot(
         )
     given = read_area_data(formula, data, area, size)
     y, psi, direct_sd = _working_scale(given, Precision(variance, sd, cv, moe), transform, n, deff)
-    structures = [
-        name for name, value in (("proximity", proximity), ("group", group)) if value is not None
-    ]
-    is_plain = (
-        method in ("reml", "ml") and mse == "analytic" and variance_df is effect_scale is None
+    is_usual = variance_df is effect_scale is None and mse == "analytic"
+    # Whether each extension can take the other options as they were given.
+    extensions = {
+        "proximity": (proximity, is_usual and method in ("reml", "ml")),
+        "group": (group, is_usual and method in ("reml", "ml")),
+        "robust": (robust or None, is_usual and method == "reml"),
+        "covariate_variance": (
+            covariate_variance,
+            variance_df is effect_scale is None
+            and method == "reml"
+            and mse in ("analytic", "jackknife"),
+        ),
+    }
+    _check_extensions(
+        {name: fits for name, (value, fits) in extensions.items() if value is not None}
     )
-    if len(structures) > 1 or (structures and not is_plain):
-        raise InputError(
-            f"With {argument(structures[0])}, use {argument('method', 'reml')} or "
-            f"{argument('method', 'ml')}, the analytic MSE, and no other "
-            "options."
+    if not robust and (replicates, seed) != (500, 0):
+        given.areas.table.note(
+            "Only the robust fit has a bootstrap, so its size and seed are unused."
         )
     if proximity is not None:
         result, posterior_variance = spatial_fay_herriot(given, y, psi, proximity, method)
     elif group is not None:
         result, posterior_variance = grouped_fay_herriot(given, y, psi, group, method)
+    elif covariate_variance is not None:
+        result, posterior_variance = noisy_fay_herriot(given, y, psi, covariate_variance)
+    elif robust:
+        limit = USUAL_LIMIT if robust is True else finite_number("robust", robust, above=0)
+        bootstrap = whole_number("replicates", replicates, 2), whole_number("seed", seed, 0)
+        result, posterior_variance = robust_fay_herriot(given, y, psi, limit, *bootstrap)
     else:
         scale = np.ones(len(y)) if effect_scale is None else given.areas.positive(effect_scale)
         freedom = None if variance_df is None else given.sampling(variance_df, "degrees of freedom")

@@ -22,8 +22,8 @@ from ...results.interval_shapes import Logit
 from ...results.model import ModelResult, cooks_distance, exact_fit
 from ...results.quantity import Quantity
 from ...results.vetting import vetted
-from ..jackknife import jackknife
 from ..search import without_traces
+from .jackknife import jackknife
 from .likelihood import doubt_zero_variance
 from .quadrature import logit_nodes
 
@@ -90,7 +90,7 @@ def _posterior(theta: Array, counts: Counts) -> tuple[Array, Array, Array]:
     )
 
 
-def _log_choose(successes: Floats, trials: Floats) -> Floats:
+def log_choose(successes: Floats, trials: Floats) -> Floats:
     return gammaln(trials + 1) - gammaln(successes + 1) - gammaln(trials - successes + 1)
 
 
@@ -197,7 +197,7 @@ def logistic_eb(
             owner, possible = outcomes()
             log_chance, _, variances = map(np.asarray, _posterior(theta, possible))
             variance = np.bincount(
-                owner, np.exp(log_chance + _log_choose(*possible[:2])) * variances
+                owner, np.exp(log_chance + log_choose(*possible[:2])) * variances
             )
         return mean, variance
 
@@ -207,7 +207,7 @@ def logistic_eb(
         estimate, g1 = predict(theta)
         errors = jackknife(estimate, g1, (np.array(predict(row))[:, None] for row in without))
         log_likelihood = float(
-            np.sum(_posterior(theta, counts)[0]) + _log_choose(successes, trials).sum()
+            np.sum(_posterior(theta, counts)[0]) + log_choose(successes, trials).sum()
         )
         curvature = np.asarray(
             jax.jit(jax.hessian(_loss))(theta, 1.0 * (trials > 0), counts)

@@ -102,7 +102,8 @@ class Estimates:
         flag(status, self.areas, constant, "constant sample", why, quiet=True)
         replicates = self.survey.design.replicates
         if replicates is not None and replicates.doubt:
-            flag(status, self.areas, True, "doubtful replicates", replicates.doubt)
+            word = "doubtful replicates"
+            flag(status, self.areas, True, word, replicates.doubt, quiet=replicates.is_stated)
         return status
 
     def _of(self, name: str, statistic: Statistic) -> tuple[Result, Flags]:

@@ -53,7 +53,7 @@ def _bootstrap_mse(
     return total / count * found.sigma2_e * (model.fraction < 1)
 
 
-def _unit_model(
+def unit_model(
     data: UnitData, means: dict[str, object] | None, error_scale: str | None
 ) -> UnitModel:
     survey = data.survey
@@ -195,7 +195,7 @@ def nested_error(
     )
     survey = data.survey
     covariates = data.covariates
-    model = _unit_model(data, means, error_scale)
+    model = unit_model(data, means, error_scale)
     title = f"nested error ({method.upper()})" if weights is None else "pseudo-EBLUP"
     # Working on the ordinary residuals keeps the sums of squares accurate.
     ordinary = covariates.x.T @ data.y

@@ -27,7 +27,7 @@ from .solving import area_batches
 
 SYNTHETIC = (
     "These estimates are synthetic: they show only what the known values say of each area, and "
-    "have no measure of error. For an interval, use the default estimator, gcdp."
+    "have no measure of error. For an interval, use gcdp."
 )
 _CELLS_AT_ONCE = 2_000_000  # of a wide file
 

@@ -12,6 +12,7 @@ from jax import Array
 
 from ..priors import HalfNormal, VariancePrior
 from .normal_effects import Normals, Values, standardised_effects
+from .spatial_effects import Map
 from .special import log_gamma
 
 INVERSE_LINKS = {
@@ -24,17 +25,18 @@ INVERSE_LINKS = {
 
 class LinkedData(NamedTuple):
     y: Values
-    spread: Values  # the variance, the squared CV, or deff / n, as ``sampling`` says
+    spread: Values  # the variance, the squared CV, deff / n or 1 / exposure, as ``sampling`` says
     scale: Values
     offset: float
     seen: Values
     edge: Values  # proportions of 0 or 1, which get the binomial chance of that
     near: Normals  # a normal approximation, which holds x
     typical: float = 1.0
+    layout: Map | None = None  # for BYM2 effects
 
 
 def sampling_variance(sampling: str, mean: Values, spread: Values) -> Values:
-    return spread * {"known": 1, "cv": mean**2}.get(sampling, mean * (1 - mean))
+    return spread * {"known": 1, "cv": mean**2, "poisson": mean}.get(sampling, mean * (1 - mean))
 
 
 def linked(
@@ -45,9 +47,9 @@ def linked(
     predict: bool = False,
 ) -> None:
     """``sampling`` is normal with a ``"known"``, ``"cv"`` or ``"binomial"`` variance, or
-    ``"beta"``.
+    ``"beta"``, or ``"poisson"``.
     """
-    beta, effect = standardised_effects(data.near, data.typical, prior)
+    beta, effect = standardised_effects(data.near, data.typical, prior, layout=data.layout)
     eta = data.offset + data.near.x @ beta + effect
     numpyro.deterministic("theta", data.scale * INVERSE_LINKS[link](eta))
     # Areas that a term leaves out get harmless values, so that its gradient stays finite.
@@ -61,6 +63,10 @@ def linked(
         b = jax.nn.sigmoid(-safe) * (1 / spread - 1)
         density = (a - 1) * jnp.log(y) + (b - 1) * jnp.log1p(-y)
         density += log_gamma(1 / spread - 1) - log_gamma(a) - log_gamma(b)
+        numpyro.factor("y", jnp.where(ordinary, density, 0).sum())
+    elif sampling == "poisson":
+        count, expected = y / spread, mean / spread
+        density = count * jnp.log(expected) - expected - log_gamma(count + 1)
         numpyro.factor("y", jnp.where(ordinary, density, 0).sum())
     else:
         sd = jnp.sqrt(sampling_variance(sampling, mean, spread))

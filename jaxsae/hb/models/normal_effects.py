@@ -15,6 +15,7 @@ from jax.scipy.linalg import cho_solve, solve_triangular
 from jax.typing import ArrayLike
 
 from ..priors import VariancePrior, free, variance
+from .spatial_effects import Map, spatial_effects, spatial_share
 
 Values: TypeAlias = Array | np.ndarray  # NumPy arrays on the way in, and traced ones inside
 
@@ -59,13 +60,23 @@ class Normals(NamedTuple):
 
 
 def standardised_effects(
-    near: Normals, typical: float, prior: VariancePrior, beta_sd: ArrayLike = COEFFICIENT_SD
+    near: Normals,
+    typical: float,
+    prior: VariancePrior,
+    beta_sd: ArrayLike = COEFFICIENT_SD,
+    layout: Map | None = None,
 ) -> tuple[Array, Array]:
     """Sample sigma2_v, beta and the effects from their priors, in coordinates that ``near``
     suggests.
     """
     shrinkage = typical * near.precision / (1 + typical * near.precision)
     sigma2 = variance("sigma2_v", prior, typical, 2 * shrinkage @ shrinkage)
+    spatial = jnp.zeros(())
+    if layout is not None:
+        phi = spatial_share()
+        shared, sigma2 = sigma2 * phi, sigma2 * (1 - phi)
+        spatial = spatial_effects(layout, shared, near.precision / (1 + sigma2 * near.precision))
+        near = near._replace(y=near.y - spatial)
     centre, factor, _ = near.regression(sigma2)
     beta = centre + solve_triangular(factor.T, free("beta_raw", centre.shape))
     mean, sd = near.effects(sigma2, beta)
@@ -76,5 +87,4 @@ def standardised_effects(
         "effects_prior", log_prior + jnp.log(sd).sum() - jnp.log(jnp.diagonal(factor)).sum()
     )
     numpyro.deterministic("beta", beta)
-    numpyro.deterministic("effect", effect)
-    return beta, effect
+    return beta, jnp.asarray(numpyro.deterministic("effect", spatial + effect))

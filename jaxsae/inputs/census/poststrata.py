@@ -132,6 +132,8 @@ def read_poststrata(
     count: str | None,
     groups: Sequence[Key],
     missing: str,
+    weights: str | None,
+    clusters: Key | None,
 ) -> Poststrata:
     parsed = Formula.parse(formula)
     census = Table(whole_table(population, area), "population")
@@ -146,7 +148,8 @@ def read_poststrata(
         area,
         _areas_table(census, area, homes, counts),
         numbers=[parsed.response, *numbers],
-        labels=[*labels, *groups],
+        labels=[*labels, *groups, *([] if clusters is None else [clusters])],
+        weights=weights,
         size="population size",
         missing=missing,
     )

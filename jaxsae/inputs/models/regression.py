@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -195,3 +195,26 @@ def sample_shares(successes: Floats, trials: Floats) -> tuple[Floats, Floats]:
     count = np.where(trials > 0, trials, np.nan)
     share = successes / count
     return share, np.sqrt(share * (1 - share) / count)
+
+
+def read_events(
+    formula: object, data: object, area: Key | None, exposure: object, size: object
+) -> tuple[AreaLevelData, Floats, Floats]:
+    """Check counts of events. Also returns them and their exposure, with 0 where there are none."""
+    if exposure is None:
+        raise InputError(f"Pass {argument('exposure')}, the column of what was at risk.")
+    given = read_area_data(formula, data, area, size, n=exposure)
+    areas = given.areas
+    at_risk = areas.table.numbers_or_constant(exposure)
+    areas.refuse(
+        (given.y < 0) | (given.y % 1 > 0),
+        "The count is negative or not whole",
+        "Give the number of events, and not a rate.",
+    )
+    fault = f"The exposure {exposure!r} is missing or negative, or zero beside some events,"
+    areas.refuse((given.seen | (given.y > 0)) & ~(at_risk > 0), fault, "Correct it.")
+    if not np.any(given.y > 0):
+        raise InputError("No area has an event, so there is no rate to model.")
+    if areas.sizes is None and np.all(at_risk > 0):
+        given = replace(given, areas=replace(areas, sizes=at_risk))
+    return given, np.where(given.seen, given.y, 0), np.where(given.seen, at_risk, 0)
