@@ -19,6 +19,7 @@ nav:
   - idea.md
   - Tutorials:
       - tutorials/first-steps.md
+      - tutorials/release.md
       - tutorials/clustered-survey.md
       - tutorials/published-estimates.md
       - tutorials/poverty-map.md
@@ -28,6 +29,8 @@ nav:
       - choosing.md
       - publishing.md
       - offices.md
+      - bayes.md
+      - unmet-constraints.md
       - weights.md
       - files.md
       - from-r.md
@@ -40,6 +43,8 @@ nav:
       - sources.md
   - Reference:
       - reference.md
+      - methods.md
+      - flags.md
       - api/estimators.md
       - api/constraints.md
       - api/results.md
@@ -49,3 +54,4 @@ nav:
   - For contributors:
       - samplers.md
       - architecture.md
+      - adding-an-estimator.md

@@ -112,7 +112,7 @@ def measures(line):
 
 
 def _indicator_cases():
-    names = *MONEY, "California schools' scores", "Tennessee reading scores"
+    names = *MONEY, "Dutch language scores", "Tennessee reading scores"
     cases = {name: REAL[name] for name in names} | {"Log-normal": SYNTHETIC["log-normal, n=10"]}
     for name, make in cases.items():
         case = make()

@@ -14,7 +14,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import DATA, floor, markdown
+from common import floor, markdown
 
 import jaxsae
 from jaxsae import indicators
@@ -23,14 +23,18 @@ EMDI_SECONDS = 155.3  # of CPU time, where the floor took 3 microseconds
 EMDI_FLOOR = 3e-6
 
 
-def austria():
-    """emdi's own benchmark: 50 simulations, 50 replicates and its ten indicators."""
-    folder = DATA.parent / "reference" / "peers"
-    census, sample = (pd.read_csv(folder / f"ebp_{name}_a.csv") for name in ("pop", "smp"))
+def like_emdi():
+    """A made-up census of the size of emdi's example, with that benchmark's settings."""
+    generator = np.random.default_rng(0)
+    census = pd.DataFrame(generator.standard_normal((25_000, 14))).add_prefix("x")
+    formula = "y ~ " + " + ".join(census)
+    area = generator.integers(94, size=len(census))
+    t = 9.7 + 0.1 * census.sum(axis=1) + generator.normal(0, 0.15, 94)[area]
+    census["area"] = area
+    sample = census.assign(y=np.exp(generator.normal(t, 0.3))).query("area < 70")[:1945]
     asked = {f"q{q}": indicators.Quantile(q) for q in (0.1, 0.25, 0.5, 0.75, 0.9)}
     asked |= {"rate": indicators.PovertyRate(), "gap": indicators.PovertyGap()}
     asked |= {"gini": indicators.Gini(), "qsr": indicators.QuintileShareRatio()}
-    formula = "y ~ " + " + ".join(census.columns[4:])
     options = {"indicators": asked, "simulations": 50, "replicates": 50}
     return lambda: jaxsae.ebp(formula, sample, "area", census, **options)
 
@@ -68,10 +72,10 @@ def in_a_fresh_process(*arguments):
 
 
 def against_emdi():
-    found = in_a_fresh_process("austria")
+    found = in_a_fresh_process("like_emdi")
     theirs = EMDI_SECONDS / EMDI_FLOOR / floor()
     yield found | {
-        "emdi at this floor (s)": theirs,
+        "emdi, estimated from the floor (s)": theirs,
         "Times as fast": theirs / found["Seconds"],
         "In CPU time": theirs / found["CPU seconds"],
     }
@@ -87,7 +91,7 @@ def scaling():
 if sys.argv[1:3] == ["child", "write"]:
     write_nation(sys.argv[3], *map(int, sys.argv[4:]))
 elif sys.argv[1:2] == ["child"]:
-    work = {"austria": austria, "nation": nation}[sys.argv[2]](*sys.argv[3:])
+    work = {"like_emdi": like_emdi, "nation": nation}[sys.argv[2]](*sys.argv[3:])
     start, used = time.perf_counter(), time.process_time()
     work()
     figures = {"Seconds": time.perf_counter() - start, "CPU seconds": time.process_time() - used}

@@ -1,15 +1,12 @@
 """What the benchmarks share."""
 
 import time
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from jaxsae import Mean, Quantile, Shares
-
-DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
 def timed(work):

@@ -122,7 +122,9 @@ def informative_clusters(generator):
     chosen = np.array([generator.choice(200, 6, p=own) for own in luck])
     area, psu, _ = np.indices((AREAS, 6, 12)).reshape(3, -1)
     cluster = area, chosen[area, psu]
-    sample = pd.DataFrame({"area": area, "psu": 6 * area + psu, "w": 1e5 / 72 / 200 / luck[cluster]})
+    sample = pd.DataFrame(
+        {"area": area, "psu": 6 * area + psu, "w": 1e5 / 72 / 200 / luck[cluster]}
+    )
     sample["y"] = 1 * (generator.random(len(area)) < chances[cluster])
     people = pd.DataFrame({"area": range(AREAS), "N": 100_000})
     plain = partial(hb.logistic, "y ~ 1", sample, "area", people, count="N", **QUICK)
@@ -136,7 +138,9 @@ def informative_amounts(generator):
     truth = generator.normal(10, 0.7, AREAS)
     is_above = generator.random(len(area)) < 0.75
     error = np.abs(generator.normal(size=len(area))) * np.where(is_above, 1, -1)
-    sample = pd.DataFrame({"area": area, "x": generator.normal(size=len(area)), "w": 3 - 2 * is_above})
+    sample = pd.DataFrame(
+        {"area": area, "x": generator.normal(size=len(area)), "w": 3 - 2 * is_above}
+    )
     sample["y"] = truth[area] + sample.x + error
     areas = pd.DataFrame({"area": range(AREAS), "x": 0})
     plain = partial(hb.nested_error, "y ~ x", sample, "area", areas, **QUICK)

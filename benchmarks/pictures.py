@@ -11,7 +11,8 @@ from common import markdown
 from matplotlib.figure import Figure
 
 import jaxsae
-from jaxsae.report.maps import side_by_side
+from jaxsae.inputs.maps.boundaries import read_boundaries
+from jaxsae.report.maps import draw
 from jaxsae.report.style import COLOURS, GREY, styled
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -25,7 +26,22 @@ def poverty_map():
         sample, "income", "county", population=census, constraints=known, indicators=poor
     )
     direct = jaxsae.direct(sample, "income", "county", indicators=poor)
-    return side_by_side(fit["poor"], direct["poor"], jaxsae.Neighbours(jaxsae.demo_map()))
+    ours = fit["poor"].summary()
+    theirs = direct["poor"].summary().set_index("area").estimate.reindex(ours.area)
+    boundaries = read_boundaries(jaxsae.demo_map(), list(ours.area), None)
+    figure = Figure(figsize=(10, 3.6), layout="constrained")
+    panels = {
+        "Estimate": (ours.estimate, "viridis", ours.estimate),
+        "Coefficient of variation (%)": (100 * ours.cv, "YlOrRd", 100 * ours.cv.clip(0, 1)),
+        "Direct estimate": (theirs, "viridis", ours.estimate),
+    }
+    for axes, title in zip(figure.subplots(1, 3), panels, strict=True):
+        values, colours, scale = panels[title]
+        patches = draw(axes, boundaries, values.to_numpy(), colours)
+        patches.set_clim(scale.min(), scale.max())
+        figure.colorbar(patches, ax=axes, location="bottom")
+        axes.set_title(title)
+    return figure
 
 
 @styled

@@ -1,12 +1,12 @@
 """The default's plain NumPy reference as a peer, where ../shared has it."""
 
 import runpy
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from common import DATA
 
-PATH = DATA.parent / "default_reference.py"
+PATH = Path(__file__).resolve().parents[2] / "shared" / "default_reference.py"
 REFERENCE = runpy.run_path(str(PATH)) if PATH.exists() else None
 DRAWS = 512
 

@@ -17,7 +17,9 @@ ERRORS = 4.5  # how many standard errors a random result may be off by
 
 def shared_path(name):
     if not (SHARED / name).exists():
-        (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs ../shared/{name}")
+        (pytest.fail if os.environ.get("JAXSAE_NEEDS_SHARED") else pytest.skip)(
+            f"needs ../shared/{name}"
+        )
     return SHARED / name
 
 

@@ -296,7 +296,8 @@ def test_values_that_cannot_be_transformed_back_are_counted():
     centres = params.intercept + params.x * CENSUS.x[CENSUS.area == 0]
     share = stats.norm.cdf(-1 / params["lambda"], centres, sd).mean()
     assert found.summary().beyond_range[0] == pytest.approx(share, rel=1e-4)
-    assert found.status[0] == "beyond the transformation" and "count as -1" in found.notes[1]
+    assert found.status[0] == "beyond the transformation"
+    assert f"count as {-params['shift']:g}" in found.notes[1]
 
 
 def test_the_checks_describe_the_transformed_model():

@@ -139,8 +139,13 @@ def test_weights_undo_informative_sampling(clusters):
     table = hb.logistic(
         "y ~ 1", sample, "area", people[["area"]], weights="w", clusters=clusters
     ).summary()
-    errors = table.estimate - truth
-    assert abs(errors.mean()) < ERRORS * errors.std() / np.sqrt(40) < sample.y.mean() - truth.mean()
+    design = jaxsae.direct(
+        sample.assign(all=1), "y", "all", "w", clusters=clusters and ["area", "psu"]
+    )
+    allowed = ERRORS * design.sd[0]
+    error = abs(table.estimate.mean() - truth.mean())
+    assert error < allowed
+    assert error < abs(sample.y.mean() - truth.mean()) / 3
     assert np.mean((table.lower <= truth) & (truth <= table.upper)) > 0.95 - ERRORS * 0.035
 
 
@@ -163,7 +168,7 @@ def test_the_weighted_nested_error_model_follows_its_formulas():
     sample, areas = survey(n=(6, 9, 4, 7, 8, 5, 0), effect=1.5)
     fit = hb.nested_error("y ~ x", sample, "area", areas, weights="w")
     x, known = (np.column_stack([np.ones(len(t)), t.x]) for t in (sample, areas))
-    members = 1.0 * (areas.area.values[:, None] == sample.area.values)
+    members = 1.0 * (areas.area.to_numpy()[:, None] == sample.area.to_numpy())
     w = sample.w.to_numpy()
     shares = members * w / np.maximum(members @ w, 1e-9)[:, None]
     means, variances = [], []

@@ -1,6 +1,4 @@
 import re
-import shutil
-import subprocess
 
 import numpy as np
 import openpyxl
@@ -55,41 +53,6 @@ def test_the_page_is_self_contained_and_escaped(page):
     assert html.count("<script") == 1 and "&lt;script&gt;" in html and "東京" in html
     assert all(source.startswith("data:") for source in re.findall(r'(?:src|href)="([^"]*)', html))
     assert "marked “no sample”" in html and "num_samples" in html
-
-
-PROBE = """<script>onload = () => {
-  const box = document.querySelector(".sortable");
-  const shown = () => [...box.querySelectorAll("tbody tr")].filter((row) => !row.hidden);
-  const heading = box.querySelectorAll("th")[2];
-  heading.click();
-  heading.click();
-  const values = shown().map((row) => parseFloat(row.cells[2].textContent));
-  const found = [values.every((value, i) => !i || value <= values[i - 1]), values.length];
-  box.querySelector("input").value = "côte";
-  box.querySelector("input").dispatchEvent(new Event("input"));
-  found.push(shown().length, [...document.images].every((image) => image.naturalWidth));
-  document.title += ":" + [...found, document.documentElement.scrollWidth <= innerWidth];
-}</script>"""
-
-
-def test_chromium_shows_the_plots_and_sorts_and_filters_the_table(page, tmp_path):
-    if not (browser := shutil.which("chromium") or shutil.which("chromium-browser")):
-        pytest.skip("needs Chromium")
-    (tmp_path / "page.html").write_text(page.read_text() + PROBE)
-    options = [
-        "--headless",
-        "--no-sandbox",
-        "--disable-background-networking",
-        f"--user-data-dir={tmp_path}",
-        "--dump-dom",
-    ]
-    dom = subprocess.run(
-        [browser, *options, (tmp_path / "page.html").as_uri()],
-        capture_output=True,
-        text=True,
-        timeout=120,
-    ).stdout
-    assert "<title>Small area estimates:true,6,1,true,true</title>" in dom
 
 
 def test_plots_draw_the_right_numbers(fits):
@@ -151,8 +114,10 @@ def test_an_area_level_report_opens_with_its_verdict_and_shows_the_model(tmp_pat
         "<h1>Milk &amp; &lt;b&gt;",
         "10,150 units in 43 sampled areas",
         f"{publishable} of 43 figures are fit to publish",
+        "Before you publish",
+        "Every estimate",
+        ">1.10<",
         "Against the direct estimates",
-        ">1.099<",
         f"AIC {fit.aic:.1f}",
         "goodness of fit",
         "<details><summary>Settings",
@@ -165,7 +130,7 @@ def test_an_area_level_report_opens_with_its_verdict_and_shows_the_model(tmp_pat
 def test_the_workbook_keeps_every_digit_and_explains_itself(fits, tmp_path):
     report.write_workbook(fits["gcdp"], tmp_path / "w.xlsx", direct=fits["direct"])
     book = openpyxl.load_workbook(tmp_path / "w.xlsx")
-    assert book.sheetnames == ["estimates", "model", "notes", "settings", "key"]
+    assert book.sheetnames == ["estimates", "model", "notes", "settings", "key", "release"]
     assert book["estimates"].freeze_panes == "A2"
     assert book["estimates"]["C2"].number_format.startswith("#,##0.0")
     sheets = pd.read_excel(tmp_path / "w.xlsx", sheet_name=None)

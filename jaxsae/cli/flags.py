@@ -132,6 +132,15 @@ def columns_by_name(flag: str, texts: tuple[str, ...]) -> dict:
     return found
 
 
+def labels(texts: tuple[str, ...]) -> dict[str, str]:
+    """The words follow the last =, since an indicator's name may have one of its own."""
+    pairs = [text.rpartition("=")[::2] for text in texts]
+    for text, pair in zip(texts, pairs, strict=True):
+        if not all(part.strip() for part in pair):
+            raise InputError(f"--label {text!r} is not of the form 'COLUMN=Words'.")
+    return {name.strip(): words.strip() for name, words in pairs}
+
+
 def missing_codes(texts: tuple[str, ...]) -> dict[str, list[str]]:
     """Sort the codes by column. Those for every column come under an empty name."""
     codes: dict[str, list[str]] = {}

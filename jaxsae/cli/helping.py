@@ -40,7 +40,7 @@ def _write_options(formatter: click.HelpFormatter, method: Method) -> None:
     words = {argument: _choices_in_words(method, argument) for argument in method.choices}
     for title, options in GROUPS.items():
         rows = [
-            (f"{option.opts[0]} {option.metavar}", str(option.help).format(**words))
+            (f"{option.opts[0]} {option.metavar or ''}", str(option.help).format(**words))
             for option in options
             if option.name in taken
         ]

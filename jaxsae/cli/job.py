@@ -1,9 +1,10 @@
 """One run of the command: its options, its inputs, and the steps that follow a fit."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import cast
 
 import click
 
@@ -13,11 +14,13 @@ from ..errors import InputError
 from ..files.shapes import is_map, read_layers
 from ..files.writing import check_page_path, check_table_path, check_writable
 from ..inputs.census.reading import Census
+from ..inputs.labels import label_key
 from ..inputs.maps.boundaries import read_boundaries
 from ..inputs.survey import areas_among
-from ..inputs.table import Key, Table
+from ..inputs.table import Table
 from ..methods import DEFAULT, Method, method_named
 from ..naming import as_flag
+from ..report.release import Publishing
 from ..results.grouping import groups_of
 from ..results.quality import Quality
 from ..results.result import Result
@@ -46,8 +49,10 @@ def merged_options(context: click.Context, typed: Given) -> Given:
     if "config" in given:
         known = {str(parameter.name): parameter for parameter in context.command.params}
         stored = read_settings(given.pop("config"), context.command.params)
-        cast = {name: known[name].type_cast_value(context, text) for name, text in stored.items()}
-        given = cast | given
+        typed_as_flags = {
+            name: known[name].type_cast_value(context, text) for name, text in stored.items()
+        }
+        given = typed_as_flags | given
     if "sample" not in given:
         raise InputError(
             f"Give the sample's file, or --config. See jaxsae {context.info_name} --help."
@@ -78,6 +83,7 @@ def _check_companions(given: Given) -> None:
         "map": ("report" in given, "--report"),
         "map_key": ("map" in given or is_map(given.get("proximity", "")), "--map"),
         "records": ("draws" in given, "--draws"),
+        "source": (has_page, "--report, or a workbook as --out"),
         "title": (has_page, "--report, or a workbook as --out"),
     }
     for part in ("by", "method", "sd", "indicator"):
@@ -85,12 +91,11 @@ def _check_companions(given: Given) -> None:
     for name, (is_met, wanted) in needs.items():
         if name in given and not is_met:
             raise InputError(f"{as_flag(name)} needs {wanted}.")
-    if "by" in given and "map" in given and "aggregate" not in given:
+    if "by" in given and "map" in given and not given.keys() & {"aggregate", "also"}:
         raise InputError(
-            "A map has one figure for each area, and --by gives several. Leave one out."
+            "A map has one figure for each area, and --by gives several. Add --also all, which "
+            "brings the whole areas' figures too."
         )
-    if "change" in given and "aggregate" in given:
-        raise InputError("Give --change or --aggregate, but not both.")
 
 
 @dataclass(frozen=True)
@@ -104,6 +109,7 @@ class Job:
         given = merged_options(context, typed)
         check_outputs(given, WRITTEN)
         _check_companions(given)
+        flags.labels(given.get("label", ()))
         cv = flags.limits("cv_limits", given)
         return cls(given, Quality(cv, flags.limits("margin_limits", given)))
 
@@ -122,40 +128,100 @@ class Job:
             return self.given["y"][0]
         return methods.outcome_of(self.given["formula"])
 
+    def _check_columns(self) -> None:
+        """Find each column that is needed only after the fit, in whichever table has it."""
+        options, given = self.options, self.given
+        wanted = [options.get("aggregate"), *options.get("also", ()), options.get("names")]
+        for name in (name for name in wanted if name not in (None, "all")):
+            tables = [Table(given[key], key) for key in ("areas", "sample") if key in given]
+            if "population" in given and not ("areas" in given and tables[0].has(name)):
+                tables.insert(0, Census(given["population"], "error", []).first_piece())
+            # Only names can come from the sample, if there is a table of areas.
+            usable = tables if name == options.get("names") else tables[:1]
+            next((table for table in usable if table.has(name)), tables[0]).column(name)
+
     def check_grouping(self) -> list[str]:
         """Try the groups and the map before any fit. Returns what there is to say of the map."""
         options = self.options
         given = self.given
-        if "population" in given:  # its labels are known only once it has been gone through
-            if options.get("aggregate", "all") != "all" and "areas" not in given:
-                Census(given["population"], "error", []).first_piece().column(options["aggregate"])
-            if "map" in options:
-                read_layers(options["map"])
-            return []
-        if "map" in options and "time" in given and "aggregate" in options:
-            raise InputError("A map of aggregates over time cannot be drawn. Leave out --map.")
-        table = Table(given.get("areas", given["sample"]), "areas")
-        key: Key = options.get("aggregate") or given.get("area", "")
-        labels: list[object] = list(range(1, len(table) + 1))
-        if options.get("aggregate") == "all":
-            labels = ["all"]
-        elif "aggregate" in options or ("map" in options and key):
-            labels = Table(areas_among(table, key), "areas").groups(key)[1]
+        self._check_columns()
         if "map" not in options:
             return []
+        if "population" in given:  # its labels are known only once it has been gone through
+            read_layers(options["map"])
+            return []
+        if "time" in given and "aggregate" in options:
+            raise InputError("A map of aggregates over time cannot be drawn. Leave out --map.")
+        table = Table(given.get("areas", given["sample"]), "areas")
+        key = [options["aggregate"]] if "aggregate" in options else list(options.get("area", ()))
+        labels: list[object] = list(range(1, len(table) + 1))
+        if key == ["all"]:
+            labels = ["all"]
+        elif key:
+            labels = Table(areas_among(table, key), "areas").groups(key)[1]
         return read_boundaries(options["map"], labels, options.get("map_key")).notes
 
+    def with_sample_columns(self, fit: Result) -> Result:
+        """Where no other table describes the areas, the sample may name and group them."""
+        wanted = [
+            self.options.get("aggregate"),
+            *self.options.get("also", ()),
+            self.options.get("names"),
+        ]
+        areas, sample = fit._areas, Table(self.given["sample"], "sample")
+        absent = [
+            name for name in wanted if name and sample.has(name) and not areas.table.has(name)
+        ]
+        if not absent or areas.from_census is not None:
+            return fit
+        key = list(self.options["area"])
+        sample = sample.subset(~sample.is_missing(key))
+        places = sample.labels(key).map(label_key)
+        frame = areas.table.frame.copy()
+        for name in absent:
+            by_place = sample.column(name).groupby(places)
+            if (by_place.nunique() > 1).any():
+                raise InputError(
+                    f"{name!r} varies within an area, so it cannot name or group them."
+                )
+            frame[name] = areas.table.labels(key).map(label_key).map(by_place.first())
+        fuller = replace(areas, table=Table(frame, areas.table.name, areas.table.notes))
+        others = {name: replace(part, _areas=fuller) for name, part in fit.indicators.items()}
+        return replace(fit, _areas=fuller, indicators=others)
+
+    @property
+    def keeps_levels(self) -> bool:
+        """With the flags of a release, --change adds to the levels, and does not replace them."""
+        return "aggregate" not in self.options and bool(self.options.keys() & {"also", "wide"})
+
+    @property
+    def publishing(self) -> Publishing:
+        options = self.options
+        simple = ("names", "also", "wide", "blank", "source", "least_sample")
+        chosen: dict = {name: options[name] for name in simple if name in options}
+        chosen["label"] = flags.labels(options.get("label", ()))
+        if "aggregate" not in options:
+            chosen["by"] = options.get("by", ())
+        if "change" in options and self.keeps_levels:
+            chosen["change"] = options["change"].partition(":")[::2]
+        return cast(Publishing, chosen)
+
     def by_outcome(self, found: Result | Results) -> Results[Result]:
-        return Results(found if isinstance(found, dict) else {self.outcome: found})
+        fits = found if isinstance(found, dict) else {self.outcome: found}
+        return Results({name: self.with_sample_columns(fit) for name, fit in fits.items()})
 
     def benchmarked(self, fits: Results[Result]) -> Results[Result]:
         return benchmarked(fits, self.options)
 
     def reported(self, fit: Result) -> Result:
         """The result itself, its aggregates, or its change."""
-        if "change" in self.options and isinstance(fit, jaxsae.PanelResult):
+        if (
+            "change" in self.options
+            and isinstance(fit, jaxsae.PanelResult)
+            and not self.keeps_levels
+        ):
             earlier, _, later = self.options["change"].partition(":")
-            return fit.change(earlier, later)
+            fit = fit.change(earlier, later)
         if "aggregate" not in self.options:
             return fit
         groups = fit.aggregate(self.options["aggregate"])

@@ -22,7 +22,7 @@ AFTER_FIT = (
     *("method", "out", "report", "title", "map", "map_key", "level", "checks", "save_config"),
     *("cv_limits", "margin_limits", "least_sample", "draws", "records", "aggregate"),
     *("benchmark_mean", "benchmark_total", "benchmark_by", "benchmark_method", "benchmark_sd"),
-    *("benchmark_indicator", "change"),
+    *("benchmark_indicator", "change", "source", "names", "label", "also", "wide", "blank"),
 )
 _RUNNER = "num_chains", "num_samples", "num_warmup", "seed", "inference", "interval"
 _CONSTRAINTS = (

@@ -15,6 +15,10 @@ def _repeatable(name: str, metavar: str, help: str) -> click.Option:
     return _flag(name, metavar, help, multiple=True)
 
 
+def _switch(name: str, help: str) -> click.Option:
+    return click.Option([f"--{name}"], is_flag=True, default=None, help=help)
+
+
 def _file(name: str, metavar: str, help: str) -> click.Option:
     return _flag(name, metavar, help, click.Path())
 
@@ -161,6 +165,17 @@ GROUPS: dict[str, list[click.Option]] = {
         _file("out", "FILE", "Write the table as .csv, .tsv, .xlsx, .parquet or .json."),
         _file("report", "FILE.html", "Write a report, with plots, the table and the model."),
         _flag("title", "TEXT", "Give the report and the workbook this title."),
+        _flag("source", "TEXT", "Give them this source line."),
+        _flag("names", "COLUMN", "This column holds the areas' names, to show beside their codes."),
+        _repeatable("label", "'COLUMN=Words'", "Call this outcome, indicator or column so."),
+        _repeatable("also", "all|COLUMN", "Report these groups of areas beside the areas."),
+        _switch("wide", "Give each area one row, with columns for each quantity."),
+        _flag(
+            "blank",
+            "withhold|caution",
+            "Leave out the figures of this grade, or of a worse one.",
+            click.Choice(["withhold", "caution"]),
+        ),
         _file("map", "FILE", "Draw maps from this GeoJSON, TopoJSON, shapefile or GeoPackage."),
         _repeatable("map-key", "PROPERTY", "This property of the map holds the labels. Repeat it."),
         _flag(
@@ -232,12 +247,7 @@ WEIGHTS_GROUPS: dict[str, list[click.Option]] = {
     "Targets": [
         *_shared("mean total known_sd shares between quantile variance_of ddof predicted"),
         _flag("bounds", "LOW,HIGH", "Keep each weight between these multiples of its start."),
-        click.Option(
-            ["--add-up"],
-            is_flag=True,
-            default=None,
-            help="Make each row's weights sum, over the areas, to its survey weight.",
-        ),
+        _switch("add-up", "Make each row's weights sum, over the areas, to its survey weight."),
         *_shared("on_infeasible tolerance"),
     ],
     "Households with targets for persons": [

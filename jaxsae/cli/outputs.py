@@ -10,16 +10,15 @@ import click
 import numpy as np
 import pandas as pd
 
-import jaxsae
-
 from ..errors import DisclosureWarning, InputError
 from ..files.writing import csv_text, write_table
-from ..report.contents import Contents
-from ..results.disclosure import LEAST_SAMPLE
+from ..inputs.maps.neighbours import Neighbours
+from ..report.contents import TITLE, Contents
+from ..report.tables import table_of
+from ..report.workbook import write_contents
 from ..results.display import readable
 from ..results.quality import GRADES
 from ..results.result import Result
-from .flags import Given
 from .job import READ, WRITTEN, Job
 from .settings import write_settings
 
@@ -49,7 +48,7 @@ def pipe(table: pd.DataFrame) -> None:
 
 def flagged(statuses: Sequence[np.ndarray], verb: str) -> str:
     """Count the areas in which any quantity has a status other than ok."""
-    table = np.array(statuses)
+    table = np.array([status for status in statuses if len(status) == len(statuses[0])])
     doubtful = table != "ok"
     count = f"{doubtful.any(axis=0).sum()} of {table.shape[1]} areas {verb} flagged"
     words = ", ".join(dict.fromkeys(table[doubtful]))
@@ -82,7 +81,7 @@ def _print(job: Job, table: pd.DataFrame) -> None:
     if sys.stdout.isatty():
         show(table)
         return
-    if not job.options.keys() & {"cv_limits", "margin_limits"}:
+    if not job.options.keys() & {"cv_limits", "margin_limits", "blank", "wide"}:
         table = table.drop(columns="quality")  # a pipe gets the columns of Python's summary
     pipe(table)
 
@@ -106,27 +105,23 @@ def publish(
     """Write every output that was asked for, and say what was written."""
     options = job.options
     level = options.get("level", 0.95)
-    first = next(iter(results.values()))
-    settings = _settings(job, first)
-    least_sample = options.get("least_sample", LEAST_SAMPLE)
-    contents = Contents.of(results, direct, level, job.quality, settings, least_sample)
-    table = contents.graded()
-    shared = {"direct": direct, "level": level, "quality": job.quality, "settings": settings}
-    shared["least_sample"] = least_sample
-    if "title" in options:
-        shared["title"] = options["title"]
-
+    title = options.get("title", TITLE)
+    settings = _settings(job, next(iter(results.values())))
+    contents = Contents.of(results, direct, level, job.quality, settings, job.publishing)
     if "out" not in options:
-        _print(job, table)
+        _print(job, table_of(contents))
     elif options["out"].lower().endswith(".xlsx"):
-        jaxsae.report.write_workbook(results, options["out"], **shared)
+        write_contents(contents, options["out"], title)
     else:
-        write_table(table, options["out"])
+        write_table(table_of(contents), options["out"])
     if "checks" in options:
         write_table(contents.checks(), options["checks"])
     if "report" in options:
-        maps: Given = {"geojson": options.get("map"), "map_key": options.get("map_key")}
-        jaxsae.report.write_report(results, options["report"], **maps, **shared)
+        from ..report.page import body_of, write_page  # which loads Matplotlib
+
+        shapes = Neighbours(options["map"], options.get("map_key")) if "map" in options else None
+        write_page(body_of(contents, shapes), options["report"], title)
+    table = pd.concat(part.graded for part in contents.parts)
     if "save_config" in options:
         parameters = click.get_current_context().command.params
         write_settings(options["save_config"], options | {"save_config": None}, parameters)
@@ -145,6 +140,8 @@ def publish(
         if (scores := contents.scores) is not None:
             click.echo(readable(scores).to_string(index=False), err=True)
     elif written or (table.status != "ok").any():
-        click.echo(flagged([part.status for part in contents.results.values()], "were"), err=True)
+        click.echo(
+            flagged([part.result.status for part in contents.main.values()], "were"), err=True
+        )
         counts = ", ".join(f"{table.quality.eq(grade).sum()} {grade}" for grade in GRADES)
         click.echo(f"Quality of the {len(table)} estimates: {counts}.", err=True)

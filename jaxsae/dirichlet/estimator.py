@@ -159,7 +159,7 @@ def gcdp(
         dtype: ``"float32"`` is faster, above all on a GPU, and meets constraints less closely.
         mesh: Devices to run on, with axes named ``"chains"`` or ``"areas"``.
         memory_gb: The memory budget. By default, half of the machine's or its container's.
-        progress: Show a progress bar. By default, only on a terminal.
+        progress: Show a progress bar. By default a terminal gets one, and a log plain lines.
         clusters: The column of ``sample`` that names the clusters in which units were sampled. They
             may be numbered within areas or across them, and a list of columns names them together.
         covariates: Columns of ``areas`` that describe each area as a whole, as numbers or text.

@@ -11,7 +11,7 @@ import secrets
 import shutil
 import sys
 import tempfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -25,6 +25,8 @@ from .text_numbers import as_text
 
 if TYPE_CHECKING:
     from openpyxl import Workbook
+    from openpyxl.cell import Cell
+    from openpyxl.worksheet.worksheet import Worksheet
 
 _NO_CHARACTER = "\uffff"
 _LONG_CODE = 10**15  # Excel keeps fifteen digits
@@ -181,12 +183,26 @@ def _as_bytes(book: "Workbook") -> bytes:
     raise failure
 
 
-def write_sheets(sheets: dict[str, Sheet], path: str | os.PathLike[str]) -> None:
+def put(page: "Worksheet", row: int, column: int, value: object) -> "Cell":
+    """Fill a cell. Text stays text, even if it starts as a formula does."""
+    cell = page.cell(row, column, _escaped(plain(value)))
+    if isinstance(cell.value, str):
+        cell.data_type = "s"
+    return cell
+
+
+def write_sheets(
+    sheets: Mapping[str, Sheet | Callable[["Worksheet"], None]], path: str | os.PathLike[str]
+) -> None:
     openpyxl = optional_module("openpyxl", "files")
     book = openpyxl.Workbook()
     book.remove(book.active)
-    for title, (table, formats) in sheets.items():
+    for title, sheet in sheets.items():
         page = book.create_sheet(title)
+        if callable(sheet):  # it has a layout of its own
+            sheet(page)
+            continue
+        table, formats = sheet
         for row in [table.columns, *table.itertuples(index=False)]:
             page.append([_escaped(value) for value in map(plain, row)])
         for name, (heading, *cells) in zip(table, page.columns, strict=True):

@@ -7,7 +7,7 @@ Every estimator also takes the sampler's options:
 - ``seed`` (0) fixes the random numbers.
 - ``interval`` is ``"posterior"`` for equal tails, or ``"hpd"`` for the shortest interval.
 - ``inference`` is ``"nuts"``, or ``"svi"`` for a quick variational approximation.
-- ``progress`` shows a progress bar. By default it does so only on a terminal.
+- ``progress`` shows a progress bar. By default a terminal gets one, and a log plain lines.
 
 The NumPyro functions behind the estimators are in ``jaxsae.hb.models``.
 """

@@ -61,10 +61,13 @@ class Areas:
         labels: dict[str, NDArray | pd.Index] = {"area": self.labels}
         if self.names:
             labels["area_name"] = np.array([self.names.get(k, k) for k in self.labels], object)
-        for name in self.key:
-            heading = f"area_{name}" if name in (*taken, "area", "outcome") else name
+        for name, heading in self.key_headings(taken).items():
             labels[heading] = self.table.column(name).to_numpy()
         return labels
+
+    def key_headings(self, taken: Collection[str]) -> dict[str, str]:
+        clashing = (*taken, "area", "outcome")
+        return {name: f"area_{name}" if name in clashing else name for name in self.key}
 
     def named(self, flags: NDArray[np.bool_]) -> str:
         return f"{'areas' if flags.sum() > 1 else 'area'} {listing(self.labels[flags])}"

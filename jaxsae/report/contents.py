@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -17,9 +17,12 @@ from ..results.quality import Quality
 from ..results.result import Result
 from ..results.several import Results
 from .glossary import parameter_in_words
+from .parts import AREAS, WHOLE, Part, change_part, larger_parts, own_keys
+from .release import Publishing, Release
 
 Named = Result | Mapping[str, Result]
 UNNAMED = "Estimates"
+TITLE = "Small area estimates"
 
 
 def with_indicators(results: Mapping[str, Result]) -> Results[Result]:
@@ -57,15 +60,27 @@ def fit_figures(result: Result) -> dict[str, float]:
     return {"log likelihood": result.log_likelihood, "AIC": result.aic, "BIC": result.bic}
 
 
+def _direct_by_name(
+    given: dict[str, Result], named: Results[Result], direct: Named | None, is_comparison: bool
+) -> dict[str, Result]:
+    if direct is None and is_comparison:
+        direct = next((fit for fit in given.values() if fit._is_direct), None)
+    if isinstance(direct, Result):
+        direct = dict.fromkeys(given if is_comparison else list(given)[:1], direct)
+    theirs = with_indicators(direct or {})
+    found = {name: theirs.get(name) or fit._own_direct() for name, fit in named.items()}
+    return {name: fit for name, fit in found.items() if fit and not named[name]._is_direct}
+
+
 @dataclass(frozen=True)
 class Contents:
-    results: Results[Result]  # with their indicators
-    direct: dict[str, Result]  # under the same names, where there are direct estimates
+    parts: list[Part]  # each quantity's areas, followed by its larger areas
     comparison: Comparison | None
     level: float
     quality: Quality
     settings: Mapping[str, object]
-    cautions: list[str]  # on what could disclose a respondent
+    release: Release
+    remarks: list[str]  # notes of its own, on what it leaves out
 
     @classmethod
     def of(
@@ -75,64 +90,105 @@ class Contents:
         level: float,
         quality: Quality | None,
         settings: Mapping[str, object] | None,
-        least_sample: int,
+        publishing: Publishing,
     ) -> "Contents":
+        release = Release.of(publishing)
         given = dict(results) if isinstance(results, Mapping) else {UNNAMED: results}
         if not given or not all(isinstance(result, Result) for result in given.values()):
             raise InputError("Give a result, or several by name.")
-        first = next(iter(given))
-        comparison = results if isinstance(results, Comparison) else None
-        if direct is None and comparison is not None:
-            direct = next((fit for fit in given.values() if fit._is_direct), None)
-        if isinstance(direct, Result):
-            direct = dict.fromkeys([first] if comparison is None else given, direct)
+        first = next(iter(given.values()))
+        settings = settings or getattr(first, "settings", None) or {}
         named = with_indicators(given)
-        theirs = with_indicators(direct or {})
-        found = {name: theirs.get(name) or fit._own_direct() for name, fit in named.items()}
-        usable = {
-            name: fit
-            for name, fit in found.items()
-            if fit is not None and not named[name]._is_direct
-        }
-        settings = settings or getattr(given[first], "settings", None) or {}
-        models = {name: fit for name, fit in named.items() if not fit._is_direct}
-        cautions = [
-            note
-            for name, fit in models.items()
-            for note in disclosure_notes(fit, name in usable, least_sample)
+        columns = [
+            *first._areas.table.frame,
+            *release.groupings,
+            *str(settings.get("y")).split(", "),
         ]
-        if models:  # direct estimates alone are shown whole, with their own warning
-            named = Results({name: concealed(fit, least_sample) for name, fit in named.items()})
-            usable = {name: concealed(fit, least_sample) for name, fit in usable.items()}
-            comparison = comparison and Comparison({name: named[name] for name in comparison})
-        return cls(named, usable, comparison, level, quality or Quality(), settings, cautions)
+        release.check_labels(list(named), columns)
+        theirs = _direct_by_name(given, named, direct, isinstance(results, Comparison))
+        quality = quality or Quality()
+        # Direct estimates alone are shown whole, with their own warning.
+        least = 0 if all(fit._is_direct for fit in named.values()) else release.least_sample
+
+        parts, remarks = [], []
+        for name, fit in named.items():
+            fit = release.named(fit)
+            is_broken_down = bool(release.breakdown)
+            own = Part(
+                name,
+                AREAS,
+                fit,
+                theirs.get(name),
+                own_keys(fit),
+                is_broken_down,
+                level,
+                quality,
+                release,
+            )
+            if not fit._is_direct:
+                remarks += disclosure_notes(fit, name in theirs, least)
+            for part in [own, *([change_part(own, *release.change)] if release.change else [])]:
+                parts.append(part)
+                if fit._quantity.adds is not None or fit._source is not None:
+                    parts += larger_parts(part)
+                elif release.groupings:
+                    remarks.append(
+                        f"{name!r} is no mean or total, so it is given for the areas alone. For "
+                        "larger areas, estimate them as the areas."
+                    )
+        parts = [
+            replace(
+                p, result=concealed(p.result, least), direct=p.direct and concealed(p.direct, least)
+            )
+            for p in parts
+        ]
+        comparison = None
+        if isinstance(results, Comparison):
+            shown = {name: release.named(concealed(fit, least)) for name, fit in given.items()}
+            comparison = Comparison(shown)
+        return cls(parts, comparison, level, quality, settings, release, remarks)
+
+    @cached_property
+    def main(self) -> dict[str, Part]:
+        """Each quantity's figures for the areas that were fitted."""
+        found: dict[str, Part] = {}
+        for part in self.parts:
+            found.setdefault(part.quantity, part)
+        return found
+
+    def leaving_blank(self, grade: str) -> "Contents":
+        release = replace(self.release, blank=grade)
+        return replace(
+            self, parts=[replace(p, release=release) for p in self.parts], release=release
+        )
+
+    def words(self, name: str) -> str:
+        if name == UNNAMED and name not in self.release.label:
+            return self.release.label.get(str(self.settings.get("y")), name)
+        return self.release.words(name)
+
+    def level_words(self, level: str) -> str:
+        """The label of "all" names the whole area, and not its level."""
+        return level if level == WHOLE else self.release.label.get(level, level)
 
     @property
     def notes(self) -> list[str]:
         """In a comparison, each note says which methods it is about."""
         sources: dict[str, list[str]] = {}
-        for name, result in (self.comparison or self.results).items():
-            for note in result.notes:
-                sources.setdefault(note, []).append(name)
-        if self.comparison is None:
-            return list(dict.fromkeys([*sources, *self.cautions]))
-        told = [f"{', '.join(dict.fromkeys(names))}: {note}" for note, names in sources.items()]
-        return list(dict.fromkeys([*told, *self.cautions]))
-
-    def graded(self) -> pd.DataFrame:
-        """The one table of all results."""
+        for part in self.parts:
+            for note in part.result.notes:
+                sources.setdefault(note, []).append(self.method_of(part))
+        told = list(sources)
         if self.comparison is not None:
-            return self.comparison.summary(self.level, quality=self.quality)
-        table = self.results.summary(self.level, quality=self.quality)
-        return table if len(self.results) > 1 else table.drop(columns="outcome")
+            told = [f"{', '.join(dict.fromkeys(names))}: {note}" for note, names in sources.items()]
+        return list(dict.fromkeys([*told, *self.remarks]))
 
-    def table_of(self, name: str) -> pd.DataFrame:
-        """One result's summary, with its grades and its direct estimates."""
-        result = self.results[name]
-        table = result.summary(self.level, quality=self.quality)
-        if figures := name in self.direct and result._direct_figures(self.direct[name]):
-            table["direct"], table["direct_sd"] = figures
-        return table
+    def method_of(self, part: Part) -> str:
+        """In a comparison, the name of the method that made a part."""
+        names = [
+            name for name in self.comparison or () if f"{part.quantity}: ".startswith(f"{name}: ")
+        ]
+        return max(names, key=len, default="")
 
     @cached_property
     def scores(self) -> pd.DataFrame | None:
@@ -142,9 +198,9 @@ class Contents:
         return None
 
     def checks_of(self, name: str) -> pd.DataFrame:
-        return self.results[name].checks(self.direct.get(name))
+        return self.main[name].result.checks(self.main[name].direct)
 
     def checks(self) -> pd.DataFrame:
-        tables = {name: self.checks_of(name) for name in self.results}
+        tables = {name: self.checks_of(name) for name in self.main}
         rows = [(name, *row) for name, table in tables.items() for row in table.to_numpy()]
         return pd.DataFrame(rows, columns=["outcome", *next(iter(tables.values())).columns])

@@ -9,6 +9,7 @@ COLUMNS = {
     "outcome": ("Quantity", "The quantity that the row estimates."),
     "method": ("Method", "The method that made the row."),
     "area": ("Area", "The area's label."),
+    "level": ("Level", "Whether the row is of an area, of a group of areas, or of all."),
     "time": ("Time", "The time that the row estimates."),
     "n": ("Sample", "The number of sampled units in the area."),
     "estimate": ("Estimate", "The best estimate for the area."),
@@ -42,6 +43,7 @@ COLUMNS = {
     "median_cv": ("Median CV", "The coefficient of variation in the middle area."),
 }
 
+_COEFFICIENT = "The coefficient of this covariate."
 PARAMETERS = {
     "sigma2_v": "The variance between areas that the covariates do not explain.",
     "sigma2_e": "The variance between the units of an area.",
@@ -136,4 +138,8 @@ def parameter_in_words(name: str) -> str:
     if name.startswith("explained_by_") and name not in PARAMETERS:
         group = name.removeprefix("explained_by_")
         return f"The share of the differences between areas that goes with their {group}."
-    return PARAMETERS.get(name, "The coefficient of this covariate.")
+    return PARAMETERS.get(name, _COEFFICIENT)
+
+
+def is_coefficient(name: str) -> bool:
+    return parameter_in_words(name) == _COEFFICIENT

@@ -8,15 +8,12 @@ from matplotlib.axes import Axes
 from matplotlib.collections import PathCollection
 from matplotlib.figure import Figure
 from matplotlib.path import Path
-from matplotlib.ticker import MaxNLocator
 
 from ..arrays import Floats
 from ..errors import require_choice
-from ..files.shapes import MapSource
+from ..files.shapes import MapSource, Shape
 from ..inputs.maps.boundaries import Boundaries, read_boundaries
-from ..inputs.maps.neighbours import Neighbours
 from ..inputs.table import Key
-from ..results.quality import CV_LIMITS
 from ..results.result import Result
 from .style import canvas, styled
 
@@ -33,7 +30,16 @@ def _outline(polygons: list[list[np.ndarray]]) -> Path:
     return Path.make_compound_path(*rings)
 
 
-def _draw(axes: Axes, boundaries: Boundaries, values: Floats, colours: str) -> PathCollection:
+def frame_of(shapes: list[Shape]) -> tuple[Floats, Floats, float]:
+    """The map's corners, and how much longer a unit is north to south, as a degree is."""
+    points = np.concatenate([polygon[0] for shape in shapes for polygon in shape])
+    low = points.min(axis=0)
+    high = points.max(axis=0)
+    in_degrees = np.abs(points[:, 0]).max() <= 360 and np.abs(points[:, 1]).max() <= 90
+    return low, high, 1 / np.cos(np.radians((low[1] + high[1]) / 2)) if in_degrees else 1
+
+
+def draw(axes: Axes, boundaries: Boundaries, values: Floats, colours: str) -> PathCollection:
     shapes = boundaries.shapes
     patches = PathCollection(
         [_outline(shape) for shape in shapes],
@@ -43,11 +49,7 @@ def _draw(axes: Axes, boundaries: Boundaries, values: Floats, colours: str) -> P
     )
     patches.set_array(np.ma.masked_invalid(np.append(values, np.nan)[boundaries.places]))
     axes.add_collection(patches, autolim=False)
-    points = np.concatenate([polygon[0] for shape in shapes for polygon in shape])
-    low = points.min(axis=0)
-    high = points.max(axis=0)
-    in_degrees = np.abs(points[:, 0]).max() <= 360 and np.abs(points[:, 1]).max() <= 90
-    aspect = 1 / np.cos(np.radians((low[1] + high[1]) / 2)) if in_degrees else 1
+    low, high, aspect = frame_of(shapes)
     axes.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]), aspect=aspect)
     axes.set_axis_off()
     return patches
@@ -79,35 +81,8 @@ def plot_map(
     boundaries = read_boundaries(geojson, list(result.areas), key)
     figure = canvas(5.5)
     axes = figure.subplots()
-    patches = _draw(axes, boundaries, table[column].to_numpy(float), "viridis")
+    patches = draw(axes, boundaries, table[column].to_numpy(float), "viridis")
     figure.colorbar(patches, ax=axes, shrink=0.7, label=column)
     lines = textwrap.wrap(" ".join(boundaries.notes), 95, max_lines=6)
     axes.set_title("\n".join(lines), fontsize=9, parse_math=False)
-    return figure
-
-
-@styled
-def side_by_side(result: Result, direct: Result | None, shapes: Neighbours) -> Figure:
-    """Maps of the estimate, its CV and the direct estimate, which takes the first one's colours."""
-    boundaries = read_boundaries(shapes.geojson, list(result.areas), shapes.key)
-    figures = None if direct is None else result._direct_figures(direct)
-    figure = canvas(3.6, 10)
-    panels = figure.subplots(1, 2 if figures is None else 3)
-
-    def bar(patches: PathCollection, ax: Axes, extend: str = "neither") -> None:
-        figure.colorbar(patches, ax=ax, location="bottom", extend=extend, ticks=MaxNLocator(4))
-
-    ours = _draw(panels[0], boundaries, result.estimate, "viridis")
-    bar(ours, ax=panels[0])
-    cv = 100 * result.summary().cv.to_numpy()
-    precision = _draw(panels[1], boundaries, cv, "YlOrRd")
-    precision.set_clim(0, min(np.nanmax(cv, initial=100 * CV_LIMITS[1]), 100))
-    bar(precision, ax=panels[1], extend="max" if np.any(cv > 100) else "neither")
-    if figures is not None:
-        theirs = _draw(panels[2], boundaries, figures[0], "viridis")
-        theirs.set_clim(ours.get_clim())
-        bar(theirs, ax=panels[2], extend="both")
-    titles = "Estimate", "Coefficient of variation (%)", "Direct estimate"
-    for axes, title in zip(panels, titles, strict=False):
-        axes.set_title(title)
     return figure

@@ -3,7 +3,7 @@
 import base64
 import io
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from html import escape
 
 import pandas as pd
@@ -30,9 +30,9 @@ def bullets(items: Iterable[str], kind: str) -> str:
     return inside and f'<ul class="{kind}">{inside}</ul>'
 
 
-def folded(title: str, parts: Iterable[str]) -> str:
+def folded(title: str, parts: Iterable[str], kind: str = "") -> str:
     inside = "\n".join(parts)
-    return inside and f"<details>{tagged('summary', title)}{inside}</details>"
+    return inside and f"<details>{tagged('summary', title, kind)}{inside}</details>"
 
 
 def picture(figure: Figure, caption: str) -> str:
@@ -49,23 +49,27 @@ def _heading(name: str) -> str:
     return COLUMNS[name][0] if name in COLUMNS else name[:1].upper() + name[1:]
 
 
-def table(rows: pd.DataFrame) -> str:
+def table(rows: pd.DataFrame, texts: Mapping[str, pd.Series] | None = None) -> str:
+    """``texts`` holds any columns that are already rounded."""
     numeric = set(rows.select_dtypes("number")) - {"area", "time"}
     kinds = ["number" if name in numeric else "" for name in rows]
-    texts = readable(rows)
+    shown = readable(rows.drop(columns=list(texts or ()))).assign(**(texts or {}))[rows.columns]
     for name in {"cv", "median_cv"} & set(rows):
-        texts[name] = rows[name].map("{:.1%}".format, na_action="ignore").fillna("")
+        shown[name] = rows[name].map("{:.1%}".format, na_action="ignore")
+    shown = shown.astype(object).fillna("")
     grades = rows["quality"] if "quality" in rows else ["plain"] * len(rows)
     headings = [tagged("th", _heading(name), kind) for name, kind in zip(rows, kinds, strict=True)]
     body = []
-    for grade, row in zip(grades, texts.itertuples(index=False), strict=True):
-        cells = [tagged("td", cell, kind) for cell, kind in zip(row, kinds, strict=True)]
+    for grade, row in zip(grades, shown.itertuples(index=False), strict=True):
+        cells = [
+            tagged("td", cell, "" if kind else "t") for cell, kind in zip(row, kinds, strict=True)
+        ]
         body.append(f'<tr class="{grade}">{"".join(cells)}</tr>')
     inside = f"<thead><tr>{''.join(headings)}</tr></thead><tbody>{''.join(body)}</tbody>"
     return f'<div class="scroll" tabindex="0"><table>{inside}</table></div>'
 
 
-def sortable(rows: pd.DataFrame) -> str:
+def sortable(rows: pd.DataFrame, texts: Mapping[str, pd.Series] | None = None) -> str:
     """A table that ``page.js`` sorts and filters."""
     controls = _CONTROLS if "quality" in rows else _CONTROLS.replace("<label>Q", "<label hidden>Q")
-    return f'<div class="sortable">{controls}{table(rows)}</div>'
+    return f'<div class="sortable">{controls}{table(rows, texts)}</div>'

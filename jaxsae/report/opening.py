@@ -1,30 +1,31 @@
 """The top of the report: what was estimated, from what, how, and how much can be published."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 import numpy as np
 import pandas as pd
 
 from ..results.comparison import Comparison
-from ..results.display import readable
 from ..results.panel import PanelResult
 from ..results.quality import GRADES
 from ..results.result import Result
 from . import markup
 from .contents import UNNAMED, Contents
-from .glossary import method_in_words, quantity_in_words
+from .glossary import method_in_words
+from .review import review
+from .rounding import Rounding
 
 
 def _what(contents: Contents, first: Result) -> str:
-    names = list(contents.results if contents.comparison is None else [UNNAMED])
+    names = list(contents.main if contents.comparison is None else [UNNAMED])
     if names[0] == UNNAMED:
         names[0] = str(contents.settings.get("y", "the outcome"))
     where = f"{len(first.areas):,} areas" if len(first.areas) > 1 else "one area"
     if isinstance(first, PanelResult):
         times = first._panel.times
         where = f"{len(first._panel.areas):,} areas, at {len(times)} times up to {times[-1]}"
-    others = f" It also gives {'; '.join(map(quantity_in_words, names[1:]))}." if names[1:] else ""
-    return f"This report estimates {names[0]} in {where}.{others}"
+    others = f" It also gives {'; '.join(map(contents.words, names[1:]))}." if names[1:] else ""
+    return f"This report estimates {contents.words(names[0])} in {where}.{others}"
 
 
 def _data(first: Result) -> str:
@@ -49,16 +50,16 @@ def _verdict(grades: pd.Series) -> str:
     )
 
 
-def _grade_table(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+def _grade_table(contents: Contents) -> pd.DataFrame:
     rows = []
-    for name, table in tables.items():
-        ends = readable(table.dropna(subset="estimate").sort_values("estimate")).estimate
-        span = f"{ends.iloc[0]} to {ends.iloc[-1]}" if len(ends) else ""
-        counts = {grade: int(table.quality.eq(grade).sum()) for grade in GRADES}
-        rows.append(
-            {"outcome": quantity_in_words(name), "estimates": span, "median_cv": table.cv.median()}
-            | counts
-        )
+    for name, part in contents.main.items():
+        table = part.table(hidden=part.graded.quality.eq("withhold").to_numpy())
+        ends = map(Rounding.of(part), (table.estimate.min(), table.estimate.max()))
+        span = " to ".join(filter(None, ends))
+        grades = pd.concat(each.graded.quality for each in contents.parts if each.quantity == name)
+        counts = {grade: int(grades.eq(grade).sum()) for grade in GRADES}
+        head = {"outcome": contents.words(name), "estimates": span}
+        rows.append(head | {"median_cv": part.graded.cv.median()} | counts)
     return pd.DataFrame(rows)
 
 
@@ -67,28 +68,22 @@ def _methods(comparison: Comparison) -> str:
     return markup.bullets(told, "methods")
 
 
-def _flags(tables: dict[str, pd.DataFrame]) -> Iterator[str]:
-    for name, table in tables.items():
-        where = f"{name}: " if len(tables) > 1 else ""
-        for word, count in table.status[table.status != "ok"].value_counts().items():
-            yield f"{where}{count:,} of {len(table):,} areas are marked “{word}” in the table."
-
-
-def opening(contents: Contents, notes: list[str]) -> Iterator[str]:
-    first = max(contents.results.values(), key=lambda result: len(result.areas))
-    tables = {name: contents.table_of(name) for name in contents.results}
+def opening(
+    contents: Contents, checks: Mapping[str, pd.DataFrame], notes: list[str]
+) -> Iterator[str]:
+    first = max((part.result for part in contents.main.values()), key=lambda fit: len(fit.areas))
     yield markup.tagged("p", f"{_what(contents, first)} {_data(first)}")
     if contents.comparison is None:
         yield markup.tagged("p", f"{method_in_words(first.method)} (Method: {first.method}.)")
-        grades = pd.concat([table.quality for table in tables.values()])
+        grades = pd.concat([part.graded.quality for part in contents.parts])
         yield markup.tagged("p", _verdict(grades), "verdict")
-        yield markup.table(_grade_table(tables))
+        yield markup.table(_grade_table(contents))
     else:
         yield markup.tagged("p", f"It compares {len(contents.comparison)} methods.")
         yield _methods(contents.comparison)
         yield markup.table(contents.comparison.overview(contents.level, quality=contents.quality))
     yield markup.tagged("p", contents.quality, "aside")
-    yield markup.bullets(_flags(tables), "warnings")
+    yield from review(contents, checks)
     if notes:
         yield markup.tagged("h3", "Notes on the data and the fit")
         yield markup.bullets(notes, "notes")

@@ -1,8 +1,9 @@
 """One HTML page with the results, the plots, the settings and every warning."""
 
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from importlib.resources import files
+from typing import Unpack
 
 from ..dirichlet.area_weights.result import AreaWeights
 from ..errors import InputError
@@ -11,43 +12,56 @@ from ..files.writing import check_page_path, replacing
 from ..inputs.maps.boundaries import read_boundaries
 from ..inputs.maps.neighbours import Neighbours
 from ..inputs.table import Key
-from ..results.disclosure import LEAST_SAMPLE
-from ..results.panel import PanelResult
 from ..results.posterior import Posterior
 from ..results.quality import Quality
 from ..version import __version__
 from . import markup, sections
 from .chains import plot_chains
-from .contents import Contents, Named
+from .contents import TITLE, Contents, Named
 from .opening import opening
+from .page_map import PageMap, definitions
+from .release import Publishing
+from .release_sheet import source_line
 from .settings import settings_table
 from .weights import weights_body
 
 
 def _traces(contents: Contents) -> Iterator[str]:
-    for name, result in contents.results.items():
-        if isinstance(result, Posterior):
+    """Independent draws have no chain to watch, and traces would show a figure that is blank."""
+    for name, part in contents.main.items():
+        result = part.result
+        if isinstance(result, Posterior) and not (result._independent or part.is_blank.any()):
             caption = (
-                f"{name}: the areas with the fewest effective draws (ESS). The chains should "
-                "overlap, their ranks should be level, and R-hat should be below 1.05."
+                f"{contents.words(name)}: the areas with the fewest effective draws (ESS). The "
+                "chains should overlap, their ranks should be level, and R-hat should be below "
+                "1.05."
             )
             yield markup.picture(plot_chains(result), caption)
 
 
-def _body(contents: Contents, shapes: Neighbours | None) -> Iterator[str]:
+def body_of(contents: Contents, shapes: Neighbours | None) -> Iterator[str]:
     notes = contents.notes
+    page_map = None
     if shapes is not None:
-        widest = max(contents.results.values(), key=lambda result: len(result.areas))
-        labels = widest.at().areas if isinstance(widest, PanelResult) else widest.areas
-        notes += read_boundaries(shapes.geojson, list(labels), shapes.key).notes
-    yield from opening(contents, list(dict.fromkeys(notes)))
+        labels = max((sections.mapped(contents, name).index for name in contents.main), key=len)
+        if labels.empty:
+            raise InputError(
+                "A map needs one figure for each whole area. Ask for larger areas too."
+            )
+        page_map = PageMap(read_boundaries(shapes.geojson, list(labels), shapes.key), labels)
+        notes += page_map.boundaries.notes
+        yield definitions()
+    checks = sections.all_checks(contents, shapes)
+    yield from opening(contents, checks, list(dict.fromkeys(notes)))
     yield from sections.comparisons(contents)
-    for name in contents.results:
-        yield from sections.estimates(contents, name, shapes)
-    yield from sections.models(contents, shapes)
+    for number, name in enumerate(contents.main):
+        figures = sections.estimates(contents, name, page_map)
+        yield sections.section(contents, contents.words(name), figures, is_first=not number)
+    yield from sections.models(contents, checks)
     yield markup.folded("Traces of the simulation", _traces(contents))
     if contents.settings:
         yield markup.folded("Settings", [markup.table(settings_table(contents.settings))])
+    yield markup.tagged("p", source_line(contents), "aside")
 
 
 def write_report(
@@ -55,18 +69,18 @@ def write_report(
     path: str | os.PathLike[str],
     *,
     direct: Named | None = None,
-    title: str = "Small area estimates",
+    title: str = TITLE,
     level: float = 0.95,
     geojson: MapSource | None = None,
     map_key: Key | None = None,
     settings: Mapping[str, object] | None = None,
     quality: Quality | None = None,
-    least_sample: int = LEAST_SAMPLE,
+    **release: Unpack[Publishing],
 ) -> None:
     """Write a page that needs no other file, and no network.
 
-    It opens with what was estimated and how much is fit to publish. Then come the maps, the plots
-    and the table of each quantity, the model with its checks, and the settings.
+    It opens with how much is fit to publish, and with every failed check and doubt. Then come the
+    map, the tables and the plots of each quantity, the model with its checks, and the settings.
 
     Args:
         results: A result, several by name, or a ``Comparison``. Each indicator gets a section.
@@ -80,7 +94,7 @@ def write_report(
         map_key: Its properties that hold the areas' labels. By default, those that match them.
         settings: What to record of the run. By default, the first result's own settings.
         quality: The rule for the grades. By default, ``Quality()``.
-        least_sample: No direct estimate from fewer respondents is shown beside a model's.
+        **release: The options of a release, which ``jaxsae.report`` lists.
 
     Example:
         >>> import jaxsae
@@ -95,8 +109,12 @@ def write_report(
             raise InputError("Weights have no estimates to compare or map. Report their means().")
         body = weights_body(results, settings)
     else:
-        contents = Contents.of(results, direct, level, quality, settings, least_sample)
-        body = _body(contents, None if geojson is None else Neighbours(geojson, map_key))
+        contents = Contents.of(results, direct, level, quality, settings, release)
+        body = body_of(contents, None if geojson is None else Neighbours(geojson, map_key))
+    write_page(body, path, title)
+
+
+def write_page(body: Iterable[str], path: str | os.PathLike[str], title: str) -> None:
     folder = files(__package__)
     parts = [
         '<!doctype html><html lang="en"><head><meta charset="utf-8">',

@@ -29,6 +29,11 @@ def aligned(results: Mapping[str, Result], level: float) -> dict[str, pd.DataFra
     }
 
 
+def _names(table: pd.DataFrame) -> pd.Series:
+    """The areas' names, if they have any that tell them apart."""
+    return table.area_name if "area_name" in table and table.area_name.is_unique else table.area
+
+
 def _named(results: Named) -> Mapping[str, Result]:
     return results if isinstance(results, Mapping) else {results.method: results}
 
@@ -102,7 +107,7 @@ def plot_estimates(
             )
     if few:
         axes.set_yticks(
-            places, [literal(label) for label in tables[0].area.iloc[order]], fontsize=9
+            places, [literal(label) for label in _names(tables[0]).iloc[order]], fontsize=9
         )
         axes.set_ylim(-0.8, len(order) - 0.2)
     axes.set(

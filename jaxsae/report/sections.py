@@ -1,89 +1,133 @@
 """The body of the report: each quantity's estimates, and the model behind them."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from matplotlib.ticker import PercentFormatter
 
 from ..errors import InputError
-from ..inputs.maps.neighbours import Neighbours
+from ..inputs.maps.neighbours import Neighbours, touching
+from ..inputs.maps.proximity import rows_summing_to_one
 from ..inputs.table import Table
 from ..results.census import CensusResult
-from ..results.checks import standardised_gaps
+from ..results.checks import NOTABLE, standardised_gaps
 from ..results.model import ModelResult
 from ..results.panel import PanelResult
 from ..results.result import Result
 from . import markup
 from .contents import Contents, fit_figures, parameter_table
-from .glossary import COLUMNS, quantity_in_words
-from .maps import side_by_side
+from .glossary import COLUMNS
+from .page_map import PageMap
+from .parts import AREAS, Part
 from .plots import aligned, plot_against_direct, plot_cv, plot_estimates
 from .residuals import plot_residuals
+from .rounding import LIKE_THE_ESTIMATE, Rounding
+from .tables import place_columns
 
+_MANY_QUANTITIES = 4
 _SHOWN = (
-    *("time", "n", "estimate", "lower", "upper", "sd", "cv"),
+    *("n", "estimate", "lower", "upper", "sd", "cv"),
     *("change", "change_sd", "direct", "quality", "status"),
 )
-_NOTABLE = 0.01  # a p-value worth a sentence, among the several checks of a report
-
-
-def _latest(result: Result, direct: Result | None) -> tuple[Result, Result | None]:
-    """A map or a ranking can show only one time."""
-    if not isinstance(result, PanelResult):
-        return result, direct
-    return result.at(), result.at()._own_direct()
 
 
 def _thresholds(contents: Contents) -> tuple[float, ...]:
     return contents.quality._limits if contents.quality.margin is None else ()
 
 
-def _gain(table: pd.DataFrame) -> str:
-    ratios = (table.sd / table.direct_sd.where(table.direct_sd > 0)).dropna()
-    if ratios.empty or not ratios.median():
-        return "No area has a direct estimate with a standard error to compare with."
-    return (
-        f"Among the {len(ratios):,} direct estimates that have a standard error, ours is typically "
-        f"{ratios.median():.0%} of theirs. The survey alone would need about "
-        f"{ratios.median() ** -2:.1f} times its sample to be as precise."
-    )
+def _readable(contents: Contents, part: Part) -> tuple[pd.DataFrame, dict[str, pd.Series]]:
+    table = place_columns(contents, part, part.table())
+    keys = ["level"] * (part is not contents.main[part.quantity]) + ["area_name", "area"]
+    keys += [*contents.release.breakdown, "time"]
+    table = table[[name for name in (*keys, *_SHOWN) if name in table]]
+    table = table.drop(columns=[k for k in ("n", "direct") if k in table and table[k].isna().all()])
+    rounding = Rounding.of(part)
+    return table, {name: table[name].map(rounding) for name in LIKE_THE_ESTIMATE if name in table}
 
 
-def estimates(contents: Contents, name: str, shapes: Neighbours | None) -> Iterator[str]:
-    result = contents.results[name]
-    direct = contents.direct.get(name)
-    table = contents.table_of(name)
-    shown, beside = _latest(result, direct)
-    when = " at the last time" if shown is not result else ""
-    yield markup.tagged("h2", quantity_in_words(name))
-    if shapes is not None:
-        caption = f"The estimates{when}, and their precision. Grey areas have no figure."
-        yield markup.picture(side_by_side(shown, beside, shapes), caption)
-    caption = f"Each area's estimate and interval{when}."
-    yield markup.picture(plot_estimates(shown, beside, contents.level, least_sample=0), caption)
+def _larger_areas(contents: Contents, name: str) -> Iterator[str]:
+    parts = [part for part in contents.parts if part.quantity == name][1:]
+    if parts:
+        tables, texts = zip(*(_readable(contents, part) for part in parts), strict=True)
+        table = pd.concat(tables, ignore_index=True)
+        table["level"] = table.level.map(contents.level_words)
+        rounded = pd.concat(map(pd.DataFrame, texts), ignore_index=True)
+        yield markup.tagged("h3", "Larger areas")
+        yield markup.sortable(table, dict(rounded.items()))
+
+
+def mapped(contents: Contents, name: str) -> pd.DataFrame:
+    """The rows that a map can show, by label: whole areas, at the last time."""
+    parts = [part for part in contents.parts if part.quantity == name and part.level == AREAS]
+    table = parts[-1].table()
+    if "time" in table and (timing := parts[-1].result._areas.timing) is not None:
+        table = table[timing.time == timing.time.max()]
+    if parts[-1].is_broken_down:
+        table = table.iloc[:0]
+    return table.assign(name=table.get("area_name", table.area)).set_index("area")
+
+
+def _plots(contents: Contents, part: Part) -> Iterator[str]:
+    result, direct = part.shown()
+    if np.isnan(result.estimate).all():
+        return
+    latest, beside = result, direct
+    if (timing := result._areas.timing) is not None:
+        latest = replace(
+            result, estimate=np.where(timing.time == timing.time.max(), result.estimate, np.nan)
+        )
+        if isinstance(result, PanelResult):
+            latest, beside = result.at(), result.at()._own_direct()
+    figure = plot_estimates(latest, beside, contents.level, least_sample=0)
+    if part.is_rate:
+        figure.axes[0].xaxis.set_major_formatter(PercentFormatter(1))
+    when = "" if timing is None else " at the last time"
+    yield markup.picture(figure, f"Each area's estimate and interval{when}.")
     compared = {result.method: result}
     if direct is not None:
         yield markup.tagged("h3", "Against the direct estimates")
-        caption = "A larger point has a larger sample, and should lie nearer the line."
-        yield markup.picture(plot_against_direct(result, direct, least_sample=0), caption)
+        figure = plot_against_direct(result, direct, least_sample=0)
+        for axis in (figure.axes[0].xaxis, figure.axes[0].yaxis) if part.is_rate else ():
+            axis.set_major_formatter(PercentFormatter(1))
+        yield markup.picture(
+            figure, "A larger point has a larger sample, and should lie nearer the line."
+        )
         yield markup.tagged("h3", "The gain in precision")
-        yield markup.tagged("p", _gain(table))
         compared["direct estimate"] = direct
     caption = "The areas in order of precision. Lower is better; dashed lines part the grades."
     yield markup.picture(plot_cv(compared, _thresholds(contents)), caption)
-    columns = [name for name in _SHOWN if name in table and table[name].notna().any()]
+
+
+def estimates(contents: Contents, name: str, page_map: PageMap | None) -> Iterator[str]:
+    part = contents.main[name]
+    if page_map is not None and len(table := mapped(contents, name)):
+        when = "" if part.result._areas.timing is None else " at the last time"
+        caption = f"{contents.words(name)}{when}. Point at an area for its name and its interval."
+        yield page_map.figure(table, Rounding.of(part), contents.level, caption)
+    yield from _larger_areas(contents, name)
     yield markup.tagged("h3", "Every estimate")
-    yield markup.sortable(table[["area", *columns]])
-    key = " ".join(f"{COLUMNS[name][0]}: {COLUMNS[name][1]}" for name in columns)
+    table, texts = _readable(contents, part)
+    yield markup.sortable(table, texts)
+    key = " ".join(f"{COLUMNS[name][0]}: {COLUMNS[name][1]}" for name in _SHOWN if name in table)
     yield markup.tagged("p", f"Intervals are at {100 * contents.level:g}%. {key}", "aside")
+    yield from _plots(contents, part)
 
 
 def comparisons(contents: Contents) -> Iterator[str]:
     if contents.comparison is None:
         return
-    for name, results in contents.comparison._by_quantity().items():
+    if contents.scores is not None:
+        yield markup.tagged("h2", "The Bayesian fits, by how well they predict")
+        yield markup.table(contents.scores.rename(columns=lambda name: name.replace("_", " ")))
+    by_quantity: dict[str, dict[str, Result]] = {}
+    for part in contents.main.values():
+        method = contents.method_of(part)
+        name = part.quantity.removeprefix(method).removeprefix(": ") or "mean"
+        by_quantity.setdefault(name, {})[method] = part.shown()[0]
+    for name, results in by_quantity.items():
         if len(results) < 2:
             continue
         results = dict(sorted(results.items(), key=lambda item: np.isnan(item[1].estimate).sum()))
@@ -100,17 +144,29 @@ def comparisons(contents: Contents) -> Iterator[str]:
         yield markup.sortable(wide)
 
 
-def _checks(contents: Contents, name: str, shapes: Neighbours | None) -> pd.DataFrame:
-    result, direct = _latest(contents.results[name], contents.direct.get(name))
-    checks = contents.checks_of(name)
-    if shapes is None:
-        return checks
-    table = Table(result._areas.table.frame, "areas")  # so that the result's notes stay as they are
-    with suppress(InputError):  # there are no residuals, or the map lacks an area, as a note says
-        spatial = replace(result, _areas=replace(result._areas, table=table)).checks(direct, shapes)
-        rows = [*checks.to_numpy(), *spatial[spatial.check == "Moran's I"].to_numpy()]
-        return pd.DataFrame(rows, columns=checks.columns).infer_objects()
-    return checks
+def all_checks(contents: Contents, shapes: Neighbours | None) -> dict[str, pd.DataFrame]:
+    """Each quantity's checks, with Moran's I if there is a map. Those of one model come once."""
+    links = None
+    first = contents.parts[0].result
+    places = first._places
+    with suppress(InputError):  # the map lacks an area, as a note says
+        links = shapes and touching(
+            shapes, replace(places, table=Table(places.table.frame, "areas"))
+        )
+    found = {}
+    earlier = None
+    for name, part in contents.main.items():
+        result = part.result
+        checks = contents.checks_of(name)
+        residuals = result._residuals_by_area(result._direct_figures(part.direct))
+        if links is not None and residuals is not None and result.areas.equals(first.areas):
+            rows = [*checks.to_numpy(), *result._morans_i(residuals, rows_summing_to_one(links))]
+            checks = pd.DataFrame(rows, columns=checks.columns).infer_objects()
+        if earlier is not None and len(result.params) and result.params.equals(earlier.params):
+            checks = checks[checks.check.str.match("Brown|overall")]
+        found[name] = checks.astype({"p_value": float})
+        earlier = result
+    return found
 
 
 def _parameters(result: Result) -> Iterator[str]:
@@ -130,33 +186,39 @@ def _parameters(result: Result) -> Iterator[str]:
         yield markup.table(result.comparison.rename(columns=lambda name: name.replace("_", " ")))
 
 
-def models(contents: Contents, shapes: Neighbours | None) -> Iterator[str]:
+def models(contents: Contents, all_found: Mapping[str, pd.DataFrame]) -> Iterator[str]:
     earlier = None
-    for name, result in contents.results.items():
+    for name, part in contents.main.items():
+        result = part.result
         # The indicators of one model share its parameters.
         is_new = earlier is None or not result.params.equals(earlier.params)
         parts = list(_parameters(result)) if is_new else []
         earlier = result
-        figures = name in contents.direct and result._direct_figures(contents.direct[name])
+        figures = part.direct and result._direct_figures(part.direct)
         if figures and not isinstance(result, ModelResult):
             gaps = standardised_gaps(result.estimate, result.sd, *figures)
             if np.isfinite(gaps).any():
                 caption = (
                     "Each direct estimate's gap from ours, in standard errors. Few should pass 2."
                 )
-                parts.append(markup.picture(plot_residuals(result.estimate, gaps, {}), caption))
-        checks = _checks(contents, name, shapes)
-        if not is_new:
-            checks = checks[checks.check.str.match("Brown")]
+                parts.append(
+                    markup.picture(plot_residuals(part.shown()[0].estimate, gaps, {}), caption)
+                )
+        checks = all_found[name]
         if len(checks):
-            notable = "; ".join(checks.check[checks.p_value < _NOTABLE]) or "none"
-            parts.append(markup.tagged("p", f"Checks with a p-value below {_NOTABLE}: {notable}."))
+            notable = "; ".join(checks.check[checks.p_value < NOTABLE]) or "none"
+            parts.append(markup.tagged("p", f"Checks with a p-value below {NOTABLE}: {notable}."))
             parts.append(markup.table(checks.rename(columns={"p_value": "p-value"})))
         if parts:
-            yield markup.tagged(
-                "h2",
-                "The model"
-                if len(contents.results) == 1
-                else f"The model for {quantity_in_words(name)}",
+            title = (
+                "The model" if len(contents.main) == 1 else f"The model for {contents.words(name)}"
             )
-            yield from parts
+            yield section(contents, title, parts)
+
+
+def section(contents: Contents, title: str, parts: Iterable[str], is_first: bool = False) -> str:
+    """In a large report a section is folded, so that a browser lays out only what is opened."""
+    is_large = len(contents.main) > _MANY_QUANTITIES
+    if is_large and not is_first:
+        return markup.folded(title, parts, "heading")
+    return "\n".join([markup.tagged("h2", title), *parts])

@@ -40,7 +40,7 @@ def _in_words(value: object) -> str:
     return "" if value is None else str(value)
 
 
-def _recorded(value: object) -> str:
+def recorded(value: object) -> str:
     """A result keeps its lists and objects as Python would print them."""
     text = _in_words(value)
     if not _LOOKS_LIKE_PYTHON.fullmatch(text):
@@ -57,6 +57,6 @@ def settings_table(settings: Mapping[str, object]) -> pd.DataFrame:
     rows = [
         (SETTINGS.get(name, str(name).replace("_", " ").capitalize()), text, name)
         for name, value in settings.items()
-        if (text := _recorded(value))
+        if (text := recorded(value))
     ]
     return pd.DataFrame(rows, columns=["setting", "value", "option"])

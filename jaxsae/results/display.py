@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-_DECIMALS = {
+DECIMALS = {
     "n": 0,
     "cv": 3,
     "ess": 0,
@@ -23,9 +23,9 @@ def decimals_of(table: pd.DataFrame) -> dict[str, int]:
     """What the standard errors justify: three digits of a typical one."""
     sd = table["sd"][table["sd"] > 0] if "sd" in table else []
     if not len(sd):
-        return _DECIMALS
+        return DECIMALS
     places = max(2 - int(np.floor(np.log10(np.median(sd)))), 0)
-    return _DECIMALS if places > _MOST_DECIMALS else _DECIMALS | dict.fromkeys(_LIKE_SD, places)
+    return DECIMALS if places > _MOST_DECIMALS else DECIMALS | dict.fromkeys(_LIKE_SD, places)
 
 
 def readable(table: pd.DataFrame) -> pd.DataFrame:

@@ -3,14 +3,11 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-import pandas as pd
 from scipy.sparse import csr_array
 
-from ..arrays import Floats
 from ..errors import InputError
-from ..inputs.maps.proximity import read_proximity
 from ..inputs.panel import Panel
-from .checks import Check, morans_i
+from ..inputs.survey import Areas
 from .grouping import subtracting
 from .model import ModelResult
 from .result import Columns, Result
@@ -78,7 +75,6 @@ class PanelResult(ModelResult):
             status=np.where(has_both, status, "no row at that time"),
         )
 
-    def _spatial_checks(self, residuals: Floats, proximity: object) -> list[Check]:
-        """On each area's mean residual over time."""
-        by_area = pd.Series(residuals).groupby(self._panel.area).mean().to_numpy()
-        return morans_i(by_area, read_proximity(proximity, self._panel.areas))
+    @property
+    def _places(self) -> Areas:
+        return self._panel.areas

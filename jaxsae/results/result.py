@@ -162,19 +162,31 @@ class Result:
         """
         found = self._model_checks() + ([self._overall.check()] if self._overall else [])
         theirs = self._direct_figures(direct)
-        residuals = self._area_residuals()
+        residuals = self._residuals_by_area(theirs)
         if theirs is not None:
             found += against_direct(self.estimate, self.sd, *theirs)
-            if residuals is None:
-                residuals = standardised_gaps(self.estimate, self.sd, *theirs)
         if proximity is not None:
             if residuals is None:
                 raise InputError("Moran's I needs a residual for each area. Pass direct=.")
-            found += self._spatial_checks(residuals, proximity)
+            found += self._morans_i(residuals, read_proximity(proximity, self._places))
         return pd.DataFrame(found, columns=Check._fields)
 
-    def _spatial_checks(self, residuals: Floats, proximity: object) -> list[Check]:
-        return morans_i(residuals, read_proximity(proximity, self._areas))
+    def _residuals_by_area(self, direct: tuple[Floats, Floats] | None) -> Floats | None:
+        residuals = self._area_residuals()
+        if residuals is None and direct is not None:
+            return standardised_gaps(self.estimate, self.sd, *direct)
+        return residuals
+
+    @property
+    def _places(self) -> Areas:
+        """The areas as a map has them."""
+        return self._areas
+
+    def _morans_i(self, residuals: Floats, proximity: csr_array) -> list[Check]:
+        """In a panel, on each area's mean residual over time."""
+        if self._areas.timing is not None:
+            residuals = pd.Series(residuals).groupby(self._areas.timing.place).mean().to_numpy()
+        return morans_i(residuals, proximity)
 
     def _model_checks(self) -> list[Check]:
         return []

@@ -101,7 +101,7 @@ def named_study(
         population: For ``"thesis-health"``, a table with the columns county, health, exercise and
             age.
         checkpoint: A file that keeps finished replicates, so that a second run resumes.
-        progress: Show a progress bar. By default, only on a terminal.
+        progress: Show a progress bar. By default a terminal gets one, and a log plain lines.
         workers: How many processes fit ``gcdp``, as for ``study``.
 
     Returns:

@@ -281,7 +281,7 @@ def study(
         seed: The same seed gives the same figures.
         level: The level of the intervals.
         checkpoint: A file that keeps finished replicates, so that a second run resumes.
-        progress: Show a progress bar. By default, only on a terminal.
+        progress: Show a progress bar. By default a terminal gets one, and a log plain lines.
         workers: How many processes fit the ``GCDP`` estimators, with the same results. By default,
             a long study on a CPU has one for each core. With 1, no other process is started.
 

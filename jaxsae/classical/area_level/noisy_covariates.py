@@ -1,7 +1,7 @@
 """The Fay-Herriot model with covariates that are themselves estimates (Ybarra and Lohr, 2008)."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +14,7 @@ from ...inputs.models.regression import AreaLevelData
 from ...naming import argument
 from ...results.deferred import Deferred
 from ...results.errors import Errors
+from ...results.interval_shapes import Student
 from ...results.model import ModelResult, cooks_distance
 from ..search import batches
 from .jackknife import jackknife
@@ -111,7 +112,16 @@ def noisy_fay_herriot(
     for run in batches(len(sampled), 8 * len(y)):
         used = seen * (np.arange(len(y)) != sampled[run, None])
         refits.append(model.fitted(weights, used)[:2])
-    mse = jackknife(estimate, g1, (model.predicted(*refit, seen) for refit in refits))
+    wobble = np.zeros(len(y))  # the jackknife's variance of g1, which is large for a fit by moments
+
+    def predictions() -> Iterator[tuple[Floats, Floats]]:
+        for refit in refits:
+            found = model.predicted(*refit, seen)
+            wobble[:] += np.sum((found[1] - g1) ** 2, axis=0)
+            yield found
+
+    mse = jackknife(estimate, g1, predictions())
+    freedom = np.maximum(2 * mse**2 / np.maximum(wobble, 1e-9 * mse**2), 1)  # Satterthwaite's
 
     if not sigma2[0]:
         doubt_zero_variance(given.areas)
@@ -140,5 +150,7 @@ def noisy_fay_herriot(
         _observations=len(sampled),
         _deletions=Deferred(tuple, [without, distance]),
         _errors=Errors.of_regression(mse, (1 - gamma)[:, None] * model.x, covariance),
+        _shape=Student(freedom),
+        _freedom=freedom,
         _fitted=fitted,
     ), g1

@@ -111,7 +111,7 @@ def ebp(
         seed: The same seed gives the same figures.
         missing: ``"drop"`` leaves out rows with missing values, in either table.
         mesh: Devices to share the work among.
-        progress: Show progress bars. By default, only on a terminal.
+        progress: Show progress bars. By default a terminal gets one, and a log plain lines.
 
     Returns:
         A ``CensusResult`` with a row for each area of the census, in the order of their labels.

@@ -149,7 +149,7 @@ def area_weights(
             sets ``status``.
         tolerance: By how many sds a target may be missed with only a note.
         missing: ``"drop"`` gives a weight of 0 to rows with missing values.
-        progress: Show a progress bar. By default, only on a terminal.
+        progress: Show a progress bar. By default a terminal gets one, and a log plain lines.
 
     Returns:
         ``AreaWeights``.

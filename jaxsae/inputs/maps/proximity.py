@@ -116,5 +116,10 @@ def read_proximity(source: object, areas: Areas) -> csr_array:
     sums = matrix.sum(axis=1)
     if np.any((sums > 0) & (np.abs(sums - 1) > 1e-6)):
         areas.table.note("The rows of the proximity matrix were scaled to sum to 1.")
-        matrix = csr_array(diags_array(1 / np.where(sums, sums, 1)) @ matrix)
+        return rows_summing_to_one(matrix)
     return matrix
+
+
+def rows_summing_to_one(matrix: csr_array) -> csr_array:
+    sums = matrix.sum(axis=1)
+    return csr_array(diags_array(1 / np.where(sums, sums, 1)) @ matrix)
