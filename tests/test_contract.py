@@ -225,6 +225,15 @@ def the_report_knows_it(case):
     assert CliRunner().invoke(main, ["check", *case.flags]).exit_code == 0
 
 
+def it_can_be_released(case):
+    names = {county: county.upper() for county in COUNTIES}
+    table = jaxsae.report.release_table(case.fit, names=names, also="all")
+    own = table[table.level == "area"]
+    assert set(own.area_name) == set(names.values())
+    np.testing.assert_array_equal(own.estimate[: len(case.fit.estimate)], case.fit.estimate)
+    assert set(table.level) == {"area", "all"}
+
+
 def test_a_method_keeps_the_contract(case):
     """One test, so that a method's programs are compiled in one process."""
     order_of_rows_does_not_matter(case)
@@ -234,3 +243,4 @@ def test_a_method_keeps_the_contract(case):
     results_survive_saving(case)
     each_option_is_used_or_refused(case)
     the_report_knows_it(case)
+    it_can_be_released(case)

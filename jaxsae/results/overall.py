@@ -48,9 +48,9 @@ class Overall(NamedTuple):
     def sentence(self) -> str:
         return (
             f"Over the whole sample the model gives {self.model:.5g}, but the survey's design "
-            "gives "
-            f"{self.design:.5g}, which is too far for chance. Check the weights, whether the sizes "
-            "of clusters go with the outcome, and that the census measures what the survey does."
+            f"gives {self.design:.5g}, which is too far for chance. Check the weights, whether the "
+            "sizes of clusters go with the outcome, and that the census measures what the survey "
+            "does."
         )
 
     def check(self) -> Check:

@@ -106,8 +106,7 @@ def _influence(
     titles=("Poisson-gamma",),
     words=(
         "Each area's own rate of events is pulled toward what a regression across the areas "
-        "predicts "
-        "for it. An area with more exposure relies more on its own count."
+        "predicts for it. An area with more exposure relies more on its own count."
     ),
 )
 def poisson_eb(
