@@ -115,13 +115,13 @@ def test_an_area_level_report_opens_with_its_verdict_and_shows_the_model(tmp_pat
         "10,150 units in 43 sampled areas",
         f"{publishable} of 43 figures are fit to publish",
         "Before you publish",
+        "mean of age (between 1)",
         "Every estimate",
         ">1.10<",
         "Against the direct estimates",
         f"AIC {fit.aic:.1f}",
         "goodness of fit",
         "<details><summary>Settings",
-        "mean of age (between 1)",
     ]
     places = [text.index(part) for part in order]
     assert places == sorted(places)

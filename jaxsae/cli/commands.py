@@ -71,8 +71,7 @@ def _advice(method: Method, fits: Results[Result]) -> list[str]:
     checks = [check for fit in fits.values() for check in fit._model_checks()]
     return [
         f"One area lies {check.statistic:.1f} sds from the regression, which is too far for "
-        "chance, "
-        "and it weakens the model for the rest. --checks names it. Try --robust 1.345."
+        "chance, and it weakens the model for the rest. --checks names it. Try --robust 1.345."
         for check in checks
         if check.check == OUTLIER and check.p_value < NOTABLE
     ]

@@ -91,8 +91,7 @@ def refuse_unused(method: Method, given: Given) -> None:
     if unused := [as_flag(name) for name in given if name not in usable_by(method, given)]:
         raise InputError(
             f"--method {method.name} does not use {', '.join(unused)}. Leave that out, or change "
-            "the "
-            "method."
+            "the method."
         )
 
 

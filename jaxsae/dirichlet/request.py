@@ -90,8 +90,7 @@ class Request:
             if is_given and not self.learns:
                 raise InputError(
                     f"{argument(name)} informs the prior that is learnt from the data, and a "
-                    "numeric "
-                    "epsilon fixes the prior instead. Leave out "
+                    "numeric epsilon fixes the prior instead. Leave out "
                     f"{option('epsilon')}, or leave that out."
                 )
         if self.covariate_names and self.areas is None and self.population is None:

@@ -129,8 +129,7 @@ def fit_normal(
             draws = _reweighted(theta, sigma2, psi, options.seed)
             given.areas.table.note(
                 "Each area has its own matching prior, so the draws are not joint across areas. "
-                "The "
-                "parameters, and areas without data, are those of the flat prior."
+                "The parameters, and areas without data, are those of the flat prior."
             )
         parameters = {"sigma2_v": sigma2}
         if proximity is not None:

@@ -167,8 +167,7 @@ def hierarchical_fit(
     ]:
         why = (
             f"R-hat is above {MOST_RHAT} for {', '.join(unsettled)}. Raise {option('num_warmup')} "
-            "and "
-            f"{option('num_samples')}."
+            f"and {option('num_samples')}."
         )
         flag(status, areas, everywhere, "poor mixing", why)
     return HierarchicalFit(

@@ -89,8 +89,7 @@ def status_of(
     if means is not None:
         why = (
             f"The known variables fit {wanted.name} exactly, in so few units that it may be "
-            f"chance. "
-            "If it is, the interval for {} is too narrow."
+            "chance. If it is, the interval for {} is too narrow."
         )
         flag(status, areas, drawn & means.is_suspect, "exact fit", why, quiet=True)
         why = (
