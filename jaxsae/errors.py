@@ -5,7 +5,7 @@ import importlib
 import os
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from types import FrameType, ModuleType
 
 from .naming import argument
@@ -59,6 +59,12 @@ def suggestion(name: object, known: Iterable[object]) -> str:
     if close:
         return f"Did you mean {by_folded[close[0]]!r}?"
     return f"Choose from {listing(by_folded.values(), 20)}."
+
+
+def require_known_options(given: Iterable[str], known: Collection[str]) -> None:
+    for name in given:
+        if name not in known:
+            raise InputError(f"There is no option {name!r}. {suggestion(name, known)}")
 
 
 def require_choice(name: str, value: object, choices: Iterable[object]) -> None:

@@ -20,6 +20,9 @@ BY_BAYES = (
     "The model is fitted by hierarchical Bayes, so the intervals allow for the uncertainty in all "
     "its parameters."
 )
+BY_POOLING = (
+    f"Each area's own data are combined with what the other areas suggest for it. {BY_BAYES}"
+)
 Estimator = TypeVar("Estimator", bound=Callable[..., object])
 
 

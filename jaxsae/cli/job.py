@@ -128,11 +128,17 @@ class Job:
             return self.given["y"][0]
         return methods.outcome_of(self.given["formula"])
 
-    def _check_columns(self) -> None:
-        """Find each column that is needed only after the fit, in whichever table has it."""
-        options, given = self.options, self.given
+    @property
+    def _later_columns(self) -> list[str]:
+        """Those that group or name the areas, and so are needed only after the fit."""
+        options = self.options
         wanted = [options.get("aggregate"), *options.get("also", ()), options.get("names")]
-        for name in (name for name in wanted if name not in (None, "all")):
+        return [name for name in wanted if name is not None]
+
+    def _check_columns(self) -> None:
+        """Find each of those columns, in whichever table has it."""
+        options, given = self.options, self.given
+        for name in (name for name in self._later_columns if name != "all"):
             tables = [Table(given[key], key) for key in ("areas", "sample") if key in given]
             if "population" in given and not ("areas" in given and tables[0].has(name)):
                 tables.insert(0, Census(given["population"], "error", []).first_piece())
@@ -163,14 +169,9 @@ class Job:
 
     def with_sample_columns(self, fit: Result) -> Result:
         """Where no other table describes the areas, the sample may name and group them."""
-        wanted = [
-            self.options.get("aggregate"),
-            *self.options.get("also", ()),
-            self.options.get("names"),
-        ]
         areas, sample = fit._areas, Table(self.given["sample"], "sample")
         absent = [
-            name for name in wanted if name and sample.has(name) and not areas.table.has(name)
+            name for name in self._later_columns if sample.has(name) and not areas.table.has(name)
         ]
         if not absent or areas.from_census is not None:
             return fit

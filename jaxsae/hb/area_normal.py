@@ -16,7 +16,7 @@ from ..errors import require_choice
 from ..inputs.models.regression import AreaLevelData, read_area_data
 from ..inputs.models.variances import Precision
 from ..inputs.table import Key
-from ..methods import BY_BAYES, Input, Method
+from ..methods import BY_POOLING, Input, Method
 from ..results.vetting import vetted
 from . import models
 from .area_spatial import read_map
@@ -149,9 +149,7 @@ def fit_normal(
     line=("It fits the Fay-Herriot model by hierarchical Bayes, with spatial effects if asked."),
     flags="--formula 'rate ~ claims' --sd se --proximity counties.geojson",
     titles=("HB Fay-Herriot",),
-    words=(
-        f"Each area's own data are combined with what the other areas suggest for it. {BY_BAYES}"
-    ),
+    words=BY_POOLING,
     choices={"effects": tuple(_EFFECTS)},
     has_draws=True,
     can_start_from_units=True,

@@ -14,7 +14,7 @@ from ..errors import InputError
 from ..inputs.models.regression import read_counts, sample_shares
 from ..inputs.survey import Areas, finite_number, read_areas
 from ..inputs.table import Key, Table
-from ..methods import BY_BAYES, Input, Method
+from ..methods import BY_POOLING, Input, Method
 from ..results.quantity import Quantity
 from ..results.several import Results
 from . import models
@@ -107,9 +107,7 @@ def _fit(
     line="It models counts, and can hold them to a known overall rate.",
     flags="--y cases --n tested --overall 0.12",
     titles=("HB beta-binomial",),
-    words=(
-        f"Each area's own data are combined with what the other areas suggest for it. {BY_BAYES}"
-    ),
+    words=BY_POOLING,
     has_draws=True,
 )
 @sampled
@@ -167,9 +165,7 @@ def beta_binomial(
     line="It does the same for counts of several categories.",
     flags="--y low --y middle --y high",
     titles=("HB Dirichlet",),
-    words=(
-        f"Each area's own data are combined with what the other areas suggest for it. {BY_BAYES}"
-    ),
+    words=BY_POOLING,
     has_draws=True,
     takes_several_outcomes=True,
 )

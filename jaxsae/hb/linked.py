@@ -11,7 +11,7 @@ from ..errors import InputError, listing, require_choice
 from ..inputs.models.regression import AreaLevelData, read_area_data
 from ..inputs.models.variances import Precision
 from ..inputs.table import Key
-from ..methods import BY_BAYES, Input, Method
+from ..methods import BY_POOLING, Input, Method
 from ..naming import argument
 from ..results.posterior import Posterior, judge
 from ..results.quantity import Quantity
@@ -122,9 +122,7 @@ def fit_linked(
     line="It models direct estimates whose log or logit follows a regression.",
     flags="--formula 'rate ~ claims' --sd se --link logit",
     titles=("HB unmatched", "HB undercoverage"),
-    words=(
-        f"Each area's own data are combined with what the other areas suggest for it. {BY_BAYES}"
-    ),
+    words=BY_POOLING,
     has_draws=True,
 )
 @sampled
@@ -230,9 +228,7 @@ def _synthetic_proportions(given: AreaLevelData, effective: Floats) -> Floats:
     line="It models survey-weighted proportions, even those of 0 or 1.",
     flags="--y rate --n n --deff deff",
     titles=("HB proportions",),
-    words=(
-        f"Each area's own data are combined with what the other areas suggest for it. {BY_BAYES}"
-    ),
+    words=BY_POOLING,
     has_draws=True,
 )
 @sampled

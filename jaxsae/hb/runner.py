@@ -26,7 +26,7 @@ from numpyro.infer.util import potential_energy
 
 from ..arrays import Floats
 from ..compiling import compiler_options
-from ..errors import InputError, require_choice, suggestion
+from ..errors import require_choice, require_known_options
 from ..inputs.survey import whole_number
 from ..progress import progress_bar
 
@@ -58,9 +58,7 @@ class Options:
 
     @classmethod
     def of(cls, given: Sampling) -> "Options":
-        known = inspect.signature(cls).parameters
-        for name in given.keys() - known.keys():
-            raise InputError(f"There is no option {name!r}. {suggestion(name, known)}")
+        require_known_options(given, inspect.signature(cls).parameters)
         options = cls(**given)
         for name, least in (("num_chains", 1), ("num_samples", 1), ("num_warmup", 20), ("seed", 0)):
             whole_number(name, getattr(options, name), least)

@@ -16,7 +16,7 @@ from ..errors import InputError
 from ..inputs.models.categories import KnownShares
 from ..inputs.models.regression import UnitData, read_unit_data
 from ..inputs.table import Key
-from ..methods import BY_BAYES, Input, Method
+from ..methods import BY_POOLING, Input, Method
 from ..results.vetting import vetted_on_units
 from . import models
 from .priors import Flat, VariancePrior, check_prior
@@ -93,9 +93,7 @@ def _weighted_fit(
     line="It fits the nested-error model by hierarchical Bayes.",
     flags="--mean age",
     titles=("HB nested error",),
-    words=(
-        f"Each area's own data are combined with what the other areas suggest for it. {BY_BAYES}"
-    ),
+    words=BY_POOLING,
     has_draws=True,
 )
 @sampled
@@ -184,9 +182,7 @@ def nested_error(
     line="It is You and Rao's Bayesian estimator for weighted samples.",
     flags="--weights weight",
     titles=("pseudo-HB",),
-    words=(
-        f"Each area's own data are combined with what the other areas suggest for it. {BY_BAYES}"
-    ),
+    words=BY_POOLING,
     has_draws=True,
 )
 @sampled

@@ -10,7 +10,6 @@ import pandas as pd
 from ..arrays import Flags
 from ..errors import InputError
 from ..inputs.table import Table
-from ..results.disclosure import concealed
 from ..results.grouping import groups_of
 from ..results.panel import PanelResult
 from ..results.quality import Quality
@@ -122,17 +121,16 @@ def _groupings(result: Result, release: Release) -> Iterator[tuple[str, list[str
             yield WHOLE, [], [name]
 
 
-def _keys(
-    groups: Result, result: Result, place: list[str], by: list[str], level: str
-) -> pd.DataFrame:
+def _keys(groups: Result, part: Part, place: list[str], by: list[str], level: str) -> pd.DataFrame:
     """Name each group's row by the columns that made it."""
+    result = part.result
     timing = groups._areas.timing
     columns = {
         name: groups._areas.having(name).table.column(name).to_numpy() for name in place + by
     }
     keys = pd.DataFrame(columns, range(len(groups.n)))
     labels = Table(keys, "groups").labels(place) if place else pd.Series(WHOLE, keys.index)
-    headings = result._areas.key_headings(result.summary().loc[:, "n":].columns)
+    headings = result._areas.key_headings(part.graded.loc[:, "n":].columns.drop("quality"))
     shown = [name for name in keys if name in headings]
     keys = keys[shown].rename(columns=headings).assign(area=labels)
     if level == AREAS and result._areas.names:
@@ -146,7 +144,7 @@ def _keys(
 
 def larger_parts(part: Part) -> Iterator[Part]:
     """The same quantity for the groups that ``also`` asks for."""
-    result, least = part.result, part.release.least_sample
+    result = part.result
     for level, place, by in _groupings(result, part.release):
         key = place + by
         areas = result._areas.having(key) if key else result._areas
@@ -156,8 +154,8 @@ def larger_parts(part: Part) -> Iterator[Part]:
         direct = None
         if part.direct is not None and part.direct._source is not None:
             codes, labels = groups_of(areas, key or None)
-            direct = concealed(part.direct.aggregate([labels[code] for code in codes]), least)
-        keys = _keys(groups, result, place, by, level)
+            direct = part.direct.aggregate([labels[code] for code in codes])
+        keys = _keys(groups, part, place, by, level)
         yield replace(
             part, level=level, result=groups, direct=direct, keys=keys, is_broken_down=bool(by)
         )

@@ -8,7 +8,7 @@ from typing import TypedDict, TypeVar
 
 import pandas as pd
 
-from ..errors import InputError, require_choice, suggestion
+from ..errors import InputError, require_choice, require_known_options, suggestion
 from ..files.text_numbers import as_text
 from ..inputs.survey import Areas
 from ..inputs.table import Key, names_of
@@ -53,9 +53,7 @@ class Release:
 
     @classmethod
     def of(cls, given: Publishing) -> "Release":
-        known = inspect.signature(cls).parameters
-        for name in given.keys() - known.keys():
-            raise InputError(f"There is no option {name!r}. {suggestion(name, known)}")
+        require_known_options(given, inspect.signature(cls).parameters)
         release = cls(**given)
         require_choice("blank", release.blank, (None, *GRADES[1:]))
         return release

@@ -41,7 +41,8 @@ def _estimates(contents: Contents) -> tuple[Sheet, dict[str, str]]:
             table, pd.DataFrame(dict.fromkeys(table, "General") | forms, table.index)
         ), kinds
     table = long_table(contents, with_direct=True)
-    by_part = [[_format(name, Rounding.of(part)) for name in table] for part in contents.parts]
+    roundings = map(Rounding.of, contents.parts)
+    by_part = [[_format(name, rounding) for name in table] for rounding in roundings]
     formats = pd.DataFrame(by_part, columns=table.columns).loc[table.index]
     return Sheet(table, formats), {name: name for name in table}
 
